@@ -1,0 +1,21 @@
+"""The record of what was inferred or decided, shown on stderr and kept in the summary."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+logger = logging.getLogger("unmix")
+
+
+@dataclass(frozen=True)
+class Note:
+    """One line of plain words. `topic` is a short stable key, such as "scale" or "bands"."""
+
+    topic: str
+    text: str
+    warning: bool = False
+
+
+def announce(notes: Iterable[Note]) -> None:
+    for note in notes:
+        logger.log(logging.WARNING if note.warning else logging.INFO, "%s", note.text)

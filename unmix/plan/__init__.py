@@ -1,0 +1,1 @@
+"""Every choice that is made once for a scene. Internal."""

@@ -1,0 +1,1 @@
+"""Files in, a `Cube` or a `Library` out. Internal."""

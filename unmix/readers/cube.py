@@ -1,0 +1,85 @@
+"""What every cube reader returns: metadata, and a way to fetch pixels later."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from affine import Affine
+
+from unmix.notes import Note
+
+
+class Window(NamedTuple):
+    """A rectangle of pixels."""
+
+    row: int
+    col: int
+    height: int
+    width: int
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.row, self.row + self.height), slice(self.col, self.col + self.width)
+
+    def inside(self, outer: "Window") -> "Window":
+        """The same pixels, counted from the corner of `outer`."""
+        return self._replace(row=self.row - outer.row, col=self.col - outer.col)
+
+    def clipped(self, limit: "Window") -> "Window":
+        row, col = max(self.row, limit.row), max(self.col, limit.col)
+        bottom = min(self.row + self.height, limit.row + limit.height)
+        right = min(self.col + self.width, limit.col + limit.width)
+        return Window(row, col, max(bottom - row, 0), max(right - col, 0))
+
+    def grown(self, margin: int) -> "Window":
+        return Window(self.row - margin, self.col - margin, self.height + 2 * margin, self.width + 2 * margin)
+
+    def split(self, height: int, width: int) -> Iterator["Window"]:
+        """Cover this window with smaller ones, row by row."""
+        for row in range(self.row, self.row + self.height, height):
+            for col in range(self.col, self.col + self.width, width):
+                yield Window(row, col, height, width).clipped(self)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Where the pixels lie. `transform` is None without georeferencing."""
+
+    height: int
+    width: int
+    transform: Affine | None = None
+    crs_wkt: str | None = None
+
+    @property
+    def window(self) -> Window:
+        return Window(0, 0, self.height, self.width)
+
+
+class PixelSource(Protocol):
+    """Pickles as its arguments, holds no open file between calls, and serves any number of threads."""
+
+    def read(self, window: Window) -> np.ndarray:
+        """Stored values, C-contiguous (rows, cols, bands), in native byte order. Raises InputError."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cube:
+    """An image as its file describes it. Per-band arrays are in file order, and None when not declared."""
+
+    name: str  # as the user gave it, for messages
+    format: str
+    files: tuple[Path, ...]  # every file that the pixels or metadata come from
+    grid: Grid
+    band_count: int
+    dtype: np.dtype  # of what `source` returns
+    block_shape: tuple[int, int]  # the smallest (rows, cols) that can be read without waste
+    source: PixelSource
+    wavelength_nm: np.ndarray | None = None
+    fwhm_nm: np.ndarray | None = None
+    good_bands: np.ndarray | None = None
+    gain: np.ndarray | None = None  # reflectance = stored * gain + offset
+    offset: np.ndarray | None = None
+    nodata: float | None = None  # NaN when a mask band or lookup table marks the gaps
+    notes: tuple[Note, ...] = ()

@@ -1,0 +1,1 @@
+"""Rasters, summary and report. Internal."""
