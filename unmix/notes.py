@@ -19,3 +19,10 @@ class Note:
 def announce(notes: Iterable[Note]) -> None:
     for note in notes:
         logger.log(logging.WARNING if note.warning else logging.INFO, "%s", note.text)
+
+
+def listed(items: Iterable[object], most: int = 6) -> str:
+    """The first few items for a message, and a count of the rest."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
