@@ -1,0 +1,157 @@
+import itertools
+
+import numpy as np
+import pytest
+from references import assert_on_simplex, gradient, objective, optimality_gap, proximal_step, simplex_least_squares
+from scenes import make_scene, read_raster, smooth_spectra
+
+import unmix
+from unmix.solvers.gpg import GpgSolver
+from unmix.solvers.solution import SolverSettings
+
+AWKWARD = {
+    "gaussian": lambda random, n, m: random.normal(size=(n, m)),
+    "smooth": lambda random, n, m: np.exp(-((np.linspace(0, 1, m) - random.random((n, 1))) ** 2) / 0.1),
+    "duplicates and zeros": lambda random, n, m: np.vstack([np.zeros(m), random.random((n, m))])[
+        random.integers(n, size=n)
+    ],
+    "near duplicates": lambda random, n, m: (
+        random.random((3, m))[random.integers(3, size=n)] + 1e-7 * random.normal(size=(n, m))
+    ),
+    "collinear": lambda random, n, m: random.random((n, 2)) @ random.random((2, m)),
+    "binary": lambda random, n, m: (random.random((n, m)) < 0.3).astype(float),
+    "one outlier": lambda random, n, m: random.random((n, m)) * np.where(np.arange(n), 1, 1e4)[:, None],
+}
+
+
+def noisy_problem(count=30, pixels=60, seed=0):
+    scene = make_scene(1, pixels, count=5, noise=0.005, seed=seed)
+    return np.vstack([scene.spectra, smooth_spectra(count, seed=seed + 100)])[:count], scene.pixels[0]
+
+
+@pytest.mark.parametrize("kind", AWKWARD)
+def test_awkward_libraries_give_optimal_feasible_answers(kind):
+    random = np.random.default_rng(1)
+    for count, bands, noise in itertools.product((1, 2, 4, 9, 17, 120), (1, 6, 50), (0, 1e-6, 1e-2)):
+        library = AWKWARD[kind](random, count, bands)
+        pixels = random.dirichlet(np.full(count, 0.3), 12) @ library + noise * random.normal(size=(12, bands))
+        pixels[0], pixels[1] = library[-1], 0
+        exact, sparse = unmix.solve(library, pixels, solver="fcls"), unmix.solve(library, pixels)
+        assert optimality_gap(library, pixels, exact.abundances).max() < 1e-9
+        for fit in (exact, sparse):
+            assert_on_simplex(fit.abundances)
+            assert fit.converged.all()
+
+
+def assert_matches_nnls(library, pixels):
+    ours = unmix.solve(library, pixels, solver="fcls")
+    theirs = np.array([simplex_least_squares(library, pixel) for pixel in pixels])
+    expected = np.sqrt(np.mean((theirs @ library - pixels) ** 2, axis=1))
+    np.testing.assert_allclose(np.sqrt(np.mean((ours.abundances @ library - pixels) ** 2, axis=1)), expected, rtol=1e-6)
+    np.testing.assert_allclose(ours.rmse, expected, rtol=1e-6)
+    assert optimality_gap(library, pixels, ours.abundances).max() < 1e-10
+
+
+@pytest.mark.parametrize("count", [5, 18, 30, 200])
+def test_fcls_matches_an_independent_solver(count):
+    assert_matches_nnls(*noisy_problem(count))
+
+
+def test_fcls_matches_an_independent_solver_on_the_usgs_library(data):
+    library = unmix.read_library(data / "scenes/usgs1995/library.csv").spectra
+    assert_matches_nnls(library, read_raster(data / "scenes/dc1/cube_30db.tif").reshape(-1, 224)[::97].astype(float))
+
+
+@pytest.mark.parametrize("sparsity", ["auto", 1e-5, 1e-2])
+@pytest.mark.parametrize("count", [5, 80])
+def test_one_more_step_of_the_papers_method_changes_nothing(count, sparsity):
+    library, pixels = noisy_problem(count)
+    fit, start = unmix.solve(library, pixels, sparsity=sparsity), unmix.solve(library, pixels, solver="fcls")
+    assert fit.converged.all()
+    for pixel, x, x0, weight in zip(pixels, fit.abundances, start.abundances, fit.sparsity, strict=True):
+        y = np.sqrt(x)
+        assert objective(library, pixel, y, weight) <= objective(library, pixel, np.sqrt(x0), weight) + 1e-12
+        for step in (1 / (6 * np.linalg.norm(library, 2) ** 2 + 2 * np.linalg.norm(library @ pixel)), 0.5):
+            assert np.abs(proximal_step(y, gradient(library, pixel, y), step, weight) ** 2 - x).max() <= 1e-5
+
+
+@pytest.mark.parametrize("count", [5, 60])
+def test_a_library_spectrum_comes_back_pure(count):
+    library = smooth_spectra(count)
+    fit = unmix.solve(library, library)
+    np.testing.assert_array_equal(fit.abundances, np.eye(count))
+    assert (fit.rsnr_db == 100).all()
+
+
+@pytest.mark.parametrize("unit", [1e-30, 0.37, 1e4, 1e30])
+def test_units_do_not_matter(unit):
+    library, pixels = noisy_problem()
+    np.testing.assert_allclose(
+        unmix.solve(library * unit, pixels * unit).abundances, unmix.solve(library, pixels).abundances, atol=1e-7
+    )
+
+
+def test_a_pixels_answer_does_not_depend_on_its_company():
+    library, pixels = noisy_problem(80)
+    order = np.random.default_rng(0).permutation(len(pixels))[:37]
+    np.testing.assert_array_equal(
+        unmix.solve(library, pixels[order]).abundances, unmix.solve(library, pixels).abundances[order]
+    )
+
+
+def test_shapes_and_non_finite_spectra():
+    library, pixels = noisy_problem(6, 12)
+    cube = pixels.reshape(3, 4, -1).astype(np.float32)
+    cube[1, 2, 5], cube[0, 0, 0] = np.nan, np.inf
+    fit = unmix.solve(library, cube)
+    assert fit.abundances.shape == (3, 4, 6)
+    np.testing.assert_array_equal(np.isnan(fit.abundances).all(axis=-1), ~np.isfinite(cube).all(axis=-1))
+    np.testing.assert_array_equal(fit.converged, np.isfinite(cube).all(axis=-1))
+    assert unmix.solve(library, pixels[0]).abundances.shape == (6,)
+    assert unmix.solve(library, pixels[:0]).abundances.shape == (0, 6)
+
+
+def test_running_out_of_steps_is_reported_and_stays_feasible():
+    fit = unmix.solve(*noisy_problem(80), max_iter=2)
+    assert not fit.converged.any()
+    assert_on_simplex(fit.abundances)
+
+
+@pytest.mark.parametrize("most", [1, 2, 3])
+def test_the_cap_holds_and_comes_close_to_the_best_subset(most):
+    library, pixels = noisy_problem(10, 30)
+    fit = unmix.solve(library, pixels, solver="fcls", max_endmembers=most)
+    assert_on_simplex(fit.abundances)
+    assert np.count_nonzero(fit.abundances, axis=1).max() == most
+    subsets = [library[list(members)] for members in itertools.combinations(range(10), most)]
+    best = [
+        min(np.linalg.norm(simplex_least_squares(part, pixel) @ part - pixel) for part in subsets) for pixel in pixels
+    ]
+    excess = np.linalg.norm(fit.abundances @ library - pixels, axis=1) / best
+    assert np.mean(excess < 1 + 1e-6) >= 0.75
+    assert excess.mean() < 1.05
+
+
+def test_a_library_too_large_for_its_gram_matrix_gets_the_same_answer():
+    library, pixels = noisy_problem(3100, 6)
+    pixels[2, 0] = np.nan
+    expected = GpgSolver(library, SolverSettings()).run(pixels)
+    fit = unmix.solve(library, pixels)
+    np.testing.assert_allclose(fit.abundances, expected.abundances, atol=1e-5)
+    np.testing.assert_array_equal(fit.converged, expected.converged)
+
+
+@pytest.mark.parametrize(
+    ("library", "pixel", "keywords", "words"),
+    [
+        (np.ones((2, 3)), np.ones(4), {}, "last axis"),
+        (np.ones(3), np.ones(3), {}, r"\(n, bands\)"),
+        ([[1, np.nan]], [1, 2], {}, "not finite"),
+        ([["a"]], [1], {}, "real numbers"),
+        (np.eye(2), [1, 2], {"solver": "best"}, "one of gpg"),
+        (np.eye(2), [1, 2], {"sparsity": -1}, "zero or more"),
+    ],
+)
+def test_bad_arguments_are_explained(library, pixel, keywords, words):
+    with pytest.raises(unmix.InputError, match=words):
+        unmix.solve(library, pixel, **keywords)

@@ -1,0 +1,41 @@
+"""What every solver is told, and what it answers."""
+
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+
+from unmix.options import Options
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    solver: str = "gpg"
+    sparsity: str | float = "auto"
+    fixed_lambda: bool = False
+    tol: float | None = None
+    max_iter: int | None = None
+    max_endmembers: int | None = None
+
+    @classmethod
+    def of(cls, options: Options) -> "SolverSettings":
+        return cls(**{field.name: getattr(options, field.name) for field in fields(cls)})
+
+
+class Solution(NamedTuple):
+    """One row or value per pixel. A pixel with a non-finite band has NaN, and is not converged."""
+
+    abundances: np.ndarray
+    converged: np.ndarray
+    iterations: np.ndarray
+    sparsity: np.ndarray  # the λ at the end
+    residual_square: np.ndarray
+    pixel_square: np.ndarray
+
+    @classmethod
+    def zeros(cls, pixels: int, spectra: int) -> "Solution":
+        counts = np.zeros(pixels, dtype=np.int64)
+        return cls(np.zeros((pixels, spectra)), np.zeros(pixels, dtype=bool), counts, *np.zeros((3, pixels)))
+
+    def rows(self, pixels: slice) -> "Solution":
+        return Solution(*(values[pixels] for values in self))
