@@ -1,5 +1,6 @@
 """What every cube reader returns: metadata, and a way to fetch pixels later."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,8 @@ import numpy as np
 from affine import Affine
 
 from unmix.notes import Note
+
+_WINDOW_BYTES = 64_000_000
 
 
 class Window(NamedTuple):
@@ -51,6 +54,7 @@ class Grid:
     width: int
     transform: Affine | None = None
     crs_wkt: str | None = None
+    cut_from: tuple[tuple[int, int], tuple[int, int]] | None = None  # the whole shape, and this part's corner in it
 
     @property
     def window(self) -> Window:
@@ -83,3 +87,30 @@ class Cube:
     offset: np.ndarray | None = None
     nodata: float | None = None  # NaN when a mask band or lookup table marks the gaps
     notes: tuple[Note, ...] = ()
+
+    @property
+    def stored_nodata(self) -> float | None:
+        """As the cube's type holds it: a header's -0.01 is not float32's."""
+        if self.nodata is None or self.dtype.kind != "f":
+            return self.nodata
+        with np.errstate(over="ignore"):
+            return float(self.dtype.type(self.nodata))
+
+
+def pixel_major(image: np.ndarray) -> np.ndarray:
+    """A (rows, cols, bands) view as a source must return it."""
+    if image.flags.c_contiguous and image.dtype.isnative:
+        return image
+    result = np.empty(image.shape, dtype=image.dtype.newbyteorder("="))
+    # A few hundred pixels at a time, or a band-major image misses the cache at every value.
+    for part in Window(0, 0, *image.shape[:2]).split(max(256 // image.shape[1], 1), 256):
+        result[part.slices] = image[part.slices]
+    return result
+
+
+def reading_shape(cube: Cube, pixels: int) -> tuple[int, int]:
+    """Whole blocks of the file, at least `pixels` together, or a part of one that is too large to hold."""
+    block = Window(0, 0, *cube.block_shape).clipped(cube.grid.window)
+    most = max(_WINDOW_BYTES // (cube.band_count * cube.dtype.itemsize), 1)
+    cols = min(block.width, most)
+    return min(block.height * math.ceil(pixels / (block.height * cols)), most // cols), cols

@@ -1,0 +1,45 @@
+"""`unmix.read_library`: chooses the reader for a library."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from unmix.errors import InputError
+from unmix.readers.classes import with_classes
+from unmix.readers.envi_header import find_envi_data, find_envi_header
+from unmix.readers.envi_library import read_envi_library
+from unmix.readers.kinds import ORDER, TABLE_SUFFIXES, is_self_describing
+from unmix.readers.library import Library
+from unmix.readers.table import read_text_table, read_workbook
+from unmix.readers.text import first_bytes, is_text
+
+
+def read_library(path: str | os.PathLike[str], *, class_column: str | None = None) -> Library:
+    """Read endmember spectra from a table, an ENVI library or plot file, or a USGS or ECOSTRESS folder.
+
+    Classes come from `class_column`, or else from a column called "class".
+    """
+    library = _read(os.fspath(path), Path(path))
+    return with_classes(replace(library, files=library.files or (Path(path),)), class_column)
+
+
+def load_library(library: str | os.PathLike[str] | Library, class_column: str | None) -> Library:
+    if not isinstance(library, Library):
+        return read_library(library, class_column=class_column)
+    return with_classes(library, class_column) if class_column else library
+
+
+def _read(source: str, path: Path) -> Library:
+    head = first_bytes(path)
+    header = None if path.suffix.lower() in TABLE_SUFFIXES else find_envi_header(path)
+    if is_self_describing(head) or (header and not header.is_library and header.count("bands", default=1) > 1):
+        raise InputError(f"{source}: is an image, not a spectral library. {ORDER}")
+    if header:
+        return read_envi_library(source, find_envi_data(path, header), header)
+    if head.startswith(b"PK\x03\x04"):
+        return read_workbook(source, path)
+    if path.suffix.lower() == ".sli":
+        raise InputError(f"{source}: its header is missing. Put {path.stem}.hdr beside it.")
+    if not is_text(head):
+        raise InputError(f"{source}: is not a library format that unmix reads. Save it as CSV, xlsx or ENVI .sli.")
+    return read_text_table(source, path)

@@ -1,0 +1,67 @@
+"""Wavelengths in nanometres, from whatever unit a file uses."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from unmix.notes import Note
+
+# Files spell units in many ways, and ENVI's domain in GeoTIFFs may hold only the first letter.
+_NANOMETRES_PER = {
+    r"nm|nano.*|n": 1.0,
+    r"[uµμ]m?|micr.*|mikr.*": 1e3,
+    r"mm|milli.*": 1e6,
+    r"m|met(er|re)s?": 1e9,
+    r"å|angstr.*": 0.1,
+}
+_WAVENUMBER = r"wavenumbers?|cm\^?-1|1/cm"
+_OPTICAL_NM = (100.0, 300_000.0)
+
+
+class Wavelengths(NamedTuple):
+    centre_nm: np.ndarray | None = None
+    fwhm_nm: np.ndarray | None = None
+    notes: tuple[Note, ...] = ()
+
+
+def unit_in(text: str) -> str | None:
+    """The first word of a label, such as "Wavelength (µm)", that names a unit."""
+    words = re.findall(r"cm\^?-1|1/cm|[^\W\d_]{2,}", text.lower())
+    return next((word for word in words if _factor(word) or re.fullmatch(_WAVENUMBER, word)), None)
+
+
+def to_nanometres(
+    source: object, centres: np.ndarray, units: str | None, fwhm: np.ndarray | None = None
+) -> Wavelengths:
+    """No wavelengths if the values are only band numbers, or placeholders."""
+    units = (units or "").strip(" ()[]{}").lower()
+    if units == "index" or not centres.size or not np.isfinite(centres).all() or centres.min() <= 0:
+        return Wavelengths()
+    if fwhm is not None and not (fwhm.shape == centres.shape and (np.isfinite(fwhm) & (fwhm > 0)).all()):
+        fwhm = None
+    if re.fullmatch(_WAVENUMBER, units):
+        return Wavelengths(1e7 / centres, None if fwhm is None else 1e7 * fwhm / centres**2)
+
+    factor, typical = _factor(units), float(np.median(centres))
+    notes: tuple[Note, ...] = ()
+    if factor is None or not _OPTICAL_NM[0] <= typical * factor <= _OPTICAL_NM[1]:
+        if are_band_numbers(centres):
+            return Wavelengths()
+        stated = "have no unit" if factor is None else f"cannot be in {units}"
+        factor, name = (1.0, "nanometres") if typical >= _OPTICAL_NM[0] else (1e3, "micrometres")
+        text = f"{source}: wavelengths {centres.min():g} to {centres.max():g} {stated}; taken as {name}."
+        notes = (Note("wavelengths", text),)
+    if fwhm is not None:
+        # Some headers give centres in micrometres and widths in nanometres, or the reverse.
+        share = np.median(fwhm / centres)
+        fwhm = fwhm * factor * (1e-3 if share > 1 else 1e3 if share < 5e-5 else 1)
+    return Wavelengths(np.round(centres * factor, 6), fwhm, notes)
+
+
+def are_band_numbers(values: np.ndarray) -> bool:
+    return bool((values == np.round(values)).all() and values.min() < _OPTICAL_NM[0])
+
+
+def _factor(units: str) -> float | None:
+    return next((factor for pattern, factor in _NANOMETRES_PER.items() if re.fullmatch(pattern, units)), None)
