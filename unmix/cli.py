@@ -1,0 +1,112 @@
+"""The `unmix` command: options in, exit code out. Nothing heavy is imported until there is work to do."""
+
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from unmix._version import __version__
+from unmix.options import SOLVERS
+
+_EXAMPLES = """\b
+Examples:
+  unmix cube.tif library.csv
+  unmix cube.hdr library.sli --class-column level_3 -o maps
+  unmix cube.tif library.csv --exclude 1340-1445,1790-1955 --dry-run
+  unmix scenes/*.tif library.csv -o maps --resume
+
+\b
+Exit codes: 0 done; 2 bad input or usage; 1 any other failure, or some
+cubes of a batch failed; 130 interrupted."""
+
+
+def _value(names: str, metavar: str, text: str) -> click.Option:
+    # Values stay text here: `parse_options` checks them, for the command and for Python alike.
+    return click.Option(names.split(), metavar=metavar, help=text)
+
+
+def _switch(names: str, text: str) -> click.Option:
+    return click.Option([names], is_flag=True, default=None, help=text)
+
+
+_GROUPS = {
+    "Solver": [
+        _value("--solver", "|".join(SOLVERS), "gpg (default) is sparse and fast; gpg-paper is the paper's "
+               "Algorithm 1, and slow; fcls is exact least squares with no sparsity penalty."),
+        _value("--sparsity", "auto|LAMBDA", "Weight of the penalty. auto (default) follows each pixel's noise."),
+        _value("--tol", "NUMBER", "Stop when a step changes the abundances by less than this share."),
+        _value("--max-iter", "N", "The most steps for one pixel."),
+    ],
+    "Library": [
+        _value("--class-column", "NAME", "The column that gives each spectrum's class (default: class)."),
+        _switch("--per-spectrum", "One abundance band per spectrum, not per class."),
+    ],
+    "Output": [
+        _value("-o --output", "DIR", "Default: <cube stem>_unmixed. Several cubes each get DIR/<cube stem> "
+               "(default DIR: unmixed)."),
+        _switch("--overwrite", "Replace a finished result."),
+        _value("--truth", "FILE", "Score against a raster of true abundances, matched by band name."),
+        _switch("--json", "Print JSON instead of the closing table."),
+        _switch("--quiet", "Print only warnings and errors (and --json)."),
+    ],
+    "Running": [
+        _value("--workers", "N", "Threads to use (default: one per core)."),
+    ],
+}  # fmt: skip
+
+
+class _GroupedCommand(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        grouped = [option for options in _GROUPS.values() for option in options]
+        others = [parameter for parameter in self.get_params(ctx) if parameter not in grouped]
+        for title, parameters in (*_GROUPS.items(), ("Other", others)):
+            with formatter.section(title):
+                records = (parameter.get_help_record(ctx) for parameter in parameters)
+                formatter.write_dl([record for record in records if record], col_max=26)
+
+
+@click.command(
+    "unmix",
+    cls=_GroupedCommand,
+    params=[option for options in _GROUPS.values() for option in options],
+    epilog=_EXAMPLES,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.argument("paths", nargs=-1, metavar="CUBE [CUBE ...] LIBRARY")
+@click.version_option(__version__, message="unmix %(version)s")
+def _command(paths: tuple[str, ...], output: str | None, json: bool, quiet: bool, **keywords: Any) -> int:
+    """Map how much of each LIBRARY material is in every pixel of each CUBE.
+
+    Abundances are non-negative, sum to one and are sparse. They are written as GeoTIFFs on the cube's
+    grid, beside diagnostics of the fit.
+    """
+    if len(paths) < 2:
+        raise click.UsageError("Give a cube and then a library, as in: unmix cube.tif library.csv")
+    from unmix.terminal.command import run_command
+
+    return run_command(paths[:-1], paths[-1], output, keywords, as_json=bool(json), quiet=bool(quiet))
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """The exit code of one command line."""
+    try:
+        return int(_command.main(arguments, prog_name="unmix", standalone_mode=False))
+    except click.UsageError as error:
+        click.echo(f"error: {error.format_message()} (unmix --help lists the options)", err=True)
+        return 2
+    except (click.Abort, KeyboardInterrupt):
+        click.echo("Interrupted. Run again with --resume to continue from the finished blocks.", err=True)
+        return 130
+
+
+def main() -> None:
+    # Workers fill the cores, so BLAS need not spend start-up time and memory on threads of its own.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    code = run()
+    if code:
+        # A normal exit would wait for the workers to finish blocks that nobody will use.
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(code)

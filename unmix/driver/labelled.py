@@ -1,0 +1,131 @@
+"""`unmix.unmix_cube`: the block function mapped lazily over an xarray.DataArray."""
+
+import itertools
+import json
+import os
+from dataclasses import asdict
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.array.overlap import ensure_minimum_chunksize, overlap
+
+from unmix._version import __version__
+from unmix.driver.block import Block, unmix_block
+from unmix.errors import InputError, NoValidPixelError
+from unmix.notes import announce
+from unmix.options import Options, parse_options
+from unmix.plan.pixels import read_keep
+from unmix.plan.scene import Plan, make_plan
+from unmix.readers.array_cube import Axes, describe_array, find_axes
+from unmix.readers.cube import Window, pixel_major
+from unmix.readers.cubes import with_overrides
+from unmix.readers.libraries import load_library
+from unmix.readers.library import Library
+
+_FOR_FILES_ONLY = ("bounds", "overwrite", "cog", "no_report", "dry_run", "workers", "memory", "scheduler", "resume")
+_CHUNK_BYTES = 100_000_000
+
+
+def unmix_cube(cube: xr.DataArray, library: Library | str | os.PathLike[str], **options: Any) -> xr.Dataset:
+    """Unmix a DataArray with a band dimension, in any order and chunking. Keywords are the command's options.
+
+    A small sample is read now to plan the work; the result is lazy. It holds `abundances` along a new
+    `endmember` dimension, and one variable for each diagnostic. Other dimensions and coordinates are kept.
+    """
+    parsed = parse_options(options)
+    if refused := [name for name in _FOR_FILES_ONLY if getattr(parsed, name)]:
+        raise InputError(
+            f"{refused[0]} is an option of unmix_file. Here, select, compute and save with xarray and dask."
+        )
+    loaded = load_library(library, parsed.class_column)
+    axes = find_axes(cube, loaded.spectra.shape[1])
+    lazy = cube.variable if cube.chunks else cube.variable.chunk("auto")
+    values = lazy.transpose(*axes.extra, *axes.image, axes.band).data
+    values = values[(...,) + (None,) * (2 - len(axes.image)) + (slice(None),)]
+
+    plan = _plan(cube, axes, values, loaded, parsed)
+    announce(plan.notes)
+    stacked = _map_blocks(plan, values)[(...,) + (0,) * (2 - len(axes.image))]
+    return _labelled(stacked, cube, axes, plan, parsed)
+
+
+def _plan(cube: xr.DataArray, axes: Axes, values: da.Array, library: Library, options: Options) -> Plan:
+    """One plan serves all dates. It is made from the first that has valid pixels."""
+    refusals = []
+    for index in np.ndindex(values.shape[:-3]):
+        try:
+            return make_plan(with_overrides(describe_array(cube, axes, values[index]), options), library, options)
+        except NoValidPixelError as refusal:
+            refusals.append(refusal)
+    raise refusals[0]
+
+
+def _map_blocks(plan: Plan, values: da.Array) -> da.Array:
+    """(..., rows, cols, bands) to (..., all layers' bands, rows, cols)."""
+    extra, halo = values.ndim - 3, plan.model.halo
+    output_bands = sum(map(len, plan.layers.values()))
+    most_pixels = max(_CHUNK_BYTES // (8 * output_bands + (32 if halo else 8) * values.shape[-1]), 1)
+    cols = _at_most(values.chunks[-2], most_pixels)
+    rows = _at_most(values.chunks[-3], max(most_pixels // max(cols), 1))
+    rows, cols = (ensure_minimum_chunksize(min(halo, sum(sizes)), sizes) for sizes in (rows, cols))
+    values = values.rechunk((1,) * extra + (rows, cols, -1))
+    if halo:
+        depth = {extra + axis: halo * (len(sizes) > 1) for axis, sizes in enumerate((rows, cols))}
+        values = overlap(values, depth, boundary="none", allow_rechunk=False)
+    chunks = (*values.chunks[:extra], rows, cols, (output_bands,))
+    meta = np.empty((0,) * values.ndim, np.float32)
+    return da.moveaxis(da.map_blocks(_ChunkSolver(plan, rows, cols), values, chunks=chunks, meta=meta), -1, extra)
+
+
+def _at_most(sizes: tuple[int, ...], most: int) -> tuple[int, ...]:
+    return tuple(min(most, size - start) for size in sizes for start in range(0, size, most))
+
+
+class _ChunkSolver:
+    def __init__(self, plan: Plan, rows: tuple[int, ...], cols: tuple[int, ...]) -> None:
+        self._plan = plan
+        self._row_edges, self._col_edges = ([0, *itertools.accumulate(sizes)] for sizes in (rows, cols))
+
+    def __call__(self, chunk: np.ndarray, block_id: Any = None) -> np.ndarray:
+        plan, rows, cols, (down, across) = self._plan, self._row_edges, self._col_edges, block_id[-3:-1]
+        window = Window(rows[down], cols[across], rows[down + 1] - rows[down], cols[across + 1] - cols[across])
+        outer = window.grown(plan.model.halo).clipped(Window(0, 0, rows[-1], cols[-1]))
+        stored = pixel_major(chunk.reshape(chunk.shape[-3:]))
+        truth = None if plan.truth is None else plan.truth.read(window)
+        result = unmix_block(plan, Block(stored, window.inside(outer), read_keep(plan.mask, outer), truth))
+        image = np.concatenate([result.image(layer) for layer in plan.layers]).transpose(1, 2, 0)
+        return image.reshape(*chunk.shape[:-3], *image.shape)
+
+
+def _labelled(stacked: da.Array, cube: xr.DataArray, axes: Axes, plan: Plan, options: Options) -> xr.Dataset:
+    def along(index: Any) -> da.Array:
+        return stacked[(slice(None),) * len(axes.extra) + (index,)]
+
+    variables: dict[str, Any] = {}
+    first = 0
+    for layer, names in plan.layers.items():
+        if layer == "diagnostics":
+            variables |= {name: ((*axes.extra, *axes.image), along(first + at)) for at, name in enumerate(names)}
+        else:
+            dims = (*axes.extra, axes.band if layer == "residuals" else "endmember", *axes.image)
+            variables[layer] = (dims, along(slice(first, first + len(names))))
+        first += len(names)
+
+    used = cube.isel({axes.band: plan.match.decoding.bands}) if options.residuals else cube
+    coords = {
+        name: coord.variable for name, coord in used.coords.items() if options.residuals or axes.band not in coord.dims
+    }
+    attrs = {
+        "unmix_version": __version__,
+        "unmix_settings": json.dumps(
+            {key: value for key, value in asdict(options).items() if key not in _FOR_FILES_ONLY}
+        ),
+        "unmix_notes": "\n".join(note.text for note in plan.notes),
+    }
+    result = xr.Dataset(variables, coords | {"endmember": np.array(plan.outputs.names, dtype=object)}, attrs)
+    mapping = cube.encoding.get("grid_mapping") or cube.attrs.get("grid_mapping") or "spatial_ref"
+    for variable in result.data_vars.values():
+        variable.encoding.update({"_FillValue": np.nan} | ({"grid_mapping": mapping} if mapping in coords else {}))
+    return result

@@ -1,0 +1,69 @@
+"""Sums and extremes of a block's results, from which the scene's statistics follow."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from unmix.driver.block import BlockResult, Status
+from unmix.driver.scoring import TruthErrors
+from unmix.plan.decoding import PixelState
+from unmix.plan.scene import Plan
+
+# Keys ending in ".min" or ".max" merge by that operation, and all others by addition. They are saved with
+# an interrupted run, so they belong to the format of the resume state.
+Tally = dict[str, np.ndarray]
+
+
+def tally_block(plan: Plan, result: BlockResult, areas_m2: np.ndarray | None) -> Tally:
+    status = result.layers["diagnostics"][plan.layers["diagnostics"].index("status")].astype(np.uint8)
+    tally = {
+        "states": np.bincount(result.state.ravel(), minlength=len(PixelState)),
+        "not_converged": np.array(np.count_nonzero(status & int(Status.NOT_CONVERGED))),
+        "residual_sums": result.residual_sums,
+    }
+    for name, layer in result.layers.items():
+        tally |= {f"{name}.{key}": value for key, value in _band_sums(layer).items()}
+    if areas_m2 is not None:
+        tally["area_m2"] = np.einsum("bp,p->b", result.layers["abundances"], areas_m2[result.valid])
+    if result.errors is not None:
+        tally |= {f"truth.{key}": value for key, value in result.errors._asdict().items()}
+    return tally
+
+
+def merge_tallies(tallies: Iterable[Tally]) -> Tally:
+    merged: Tally = {}
+    for tally in tallies:
+        for key, value in tally.items():
+            merge = {"min": np.fmin, "max": np.fmax}.get(key.rpartition(".")[2], np.add)
+            merged[key] = merge(merged[key], value) if key in merged else value
+    return merged
+
+
+def band_statistics(tally: Tally, layer: str) -> dict[str, np.ndarray]:
+    """Count, minimum, maximum, mean and stddev of each band; NaN for a band with no value."""
+    count = tally[f"{layer}.count"]
+    divisor = np.where(count > 0, count, np.nan)
+    mean = tally[f"{layer}.sum"] / divisor
+    return {
+        "count": count,
+        "minimum": tally[f"{layer}.min"],
+        "maximum": tally[f"{layer}.max"],
+        "mean": mean,
+        "stddev": np.sqrt(np.maximum(tally[f"{layer}.square_sum"] / divisor - mean**2, 0)),
+    }
+
+
+def truth_errors(tally: Tally) -> TruthErrors:
+    return TruthErrors(*(tally[f"truth.{key}"] for key in TruthErrors._fields))
+
+
+def _band_sums(layer: np.ndarray) -> Tally:
+    low, high = (extreme.reduce(layer, axis=1, initial=np.nan) for extreme in (np.fmin, np.fmax))
+    count = np.full(len(layer), layer.shape[1])
+    total = layer.sum(axis=1, dtype=np.float64)
+    if np.isnan(total).any():
+        count -= np.isnan(layer).sum(axis=1)
+        layer = np.nan_to_num(layer)
+        total = layer.sum(axis=1, dtype=np.float64)
+    square_sum = np.einsum("bp,bp->b", layer, layer, dtype=np.float64)
+    return {"count": count, "min": low, "max": high, "sum": total, "square_sum": square_sum}

@@ -1,0 +1,70 @@
+"""One task: read a window, unmix it, and pack the results for the writer."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from unmix.driver.block import Block, unmix_block
+from unmix.driver.packing import Piece, pack_piece
+from unmix.driver.preview import Preview, pack_preview
+from unmix.driver.tally import Tally, merge_tallies, tally_block
+from unmix.plan.area import PixelAreas
+from unmix.plan.pixels import read_keep
+from unmix.plan.scene import Plan
+from unmix.readers.cube import Cube, Window
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """All that a worker needs, in this process or another."""
+
+    cube: Cube
+    plan: Plan
+    slab_pixels: int
+    areas: PixelAreas | None
+    preview: Preview | None
+
+
+@dataclass(frozen=True)
+class TaskResult:
+    window: Window
+    pieces: list[Piece]
+    tally: Tally
+
+
+def run_task(job: Job, window: Window) -> TaskResult:
+    block = read_block(job, window)
+    pieces, tallies = [], []
+    for slab in window.split(*_slab_shape(window, job.slab_pixels, job.plan.model.halo)):
+        part = _part_of(block, slab.inside(window), job.plan.model.halo)
+        result = unmix_block(job.plan, part)
+        pieces.append(pack_piece(slab, result.valid, result.layers))
+        if job.preview is not None:
+            pieces.append(pack_preview(job.preview, job.plan, slab, part, result))
+        tallies.append(tally_block(job.plan, result, job.areas.within(slab) if job.areas else None))
+    return TaskResult(window, pieces, merge_tallies(tallies))
+
+
+def read_block(job: Job, window: Window) -> Block:
+    plan = job.plan
+    outer = window.grown(plan.model.halo).clipped(job.cube.grid.window)
+    truth = None if plan.truth is None else plan.truth.read(window)
+    return Block(job.cube.source.read(outer), window.inside(outer), read_keep(plan.mask, outer), truth)
+
+
+def _slab_shape(window: Window, pixels: int, halo: int) -> tuple[int, int]:
+    # Full-width slabs need no copy. With a halo, squarer ones repeat less of the neighbourhood.
+    rows = min(window.height, max(pixels // window.width, int(np.sqrt(pixels)) if halo else 1))
+    return rows, min(window.width, pixels // rows)
+
+
+def _part_of(block: Block, part: Window, halo: int) -> Block:
+    """`part` is counted from the corner of the block's core."""
+    core = part._replace(row=part.row + block.core.row, col=part.col + block.core.col)
+    outer = core.grown(halo).clipped(Window(0, 0, *block.stored.shape[:2]))
+    return Block(
+        stored=block.stored[outer.slices],
+        core=core.inside(outer),
+        keep=None if block.keep is None else block.keep[outer.slices],
+        truth=None if block.truth is None else block.truth[part.slices],
+    )

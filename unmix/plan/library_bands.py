@@ -1,0 +1,100 @@
+"""A library on the cube's usable bands, with no value missing."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unmix.errors import InputError
+from unmix.notes import Note, listed
+from unmix.plan.bands import BandChoice
+from unmix.plan.resampling import resample, spectral_response
+from unmix.readers.cube import Cube
+from unmix.readers.library import Library
+
+_FILL_VALUES = (-9999.0, -999.0, -32768.0)
+
+
+class MatchedLibrary(NamedTuple):
+    spectra: np.ndarray  # (kept, bands used), in the library's units
+    kept: np.ndarray
+    notes: list[Note]
+
+
+def match_library_bands(cube: Cube, library: Library, choice: BandChoice) -> MatchedLibrary:
+    """Drops from `choice` the bands that the library cannot serve."""
+    spectra = _without_fill(library.spectra)
+    if cube.wavelength_nm is not None and library.wavelength_nm is not None:
+        response = spectral_response(cube.wavelength_nm, cube.fwhm_nm, library.wavelength_nm, library.fwhm_nm)
+        reached = response.weights.any(axis=1)
+        if (reached & choice.usable).sum() < min(3, choice.usable.sum(), len(library.wavelength_nm)):
+            raise InputError(
+                f"{cube.name} covers {_span(cube.wavelength_nm)} and {library.source} {_span(library.wavelength_nm)}: "
+                "too few wavelengths overlap. Check their units, or give the cube's with --wavelengths."
+            )
+        choice.drop("outside the library's wavelengths", ~reached)
+        values, bridged = resample(spectra, library.wavelength_nm, response.weights[choice.usable])
+        notes = (
+            [Note("bands", f"Library resampled to the cube's bands by {response.method}.")] if response.method else []
+        )
+    else:
+        values, bridged = resample(spectra, library.wavelength_nm, None)
+        values = values[:, _channels_by_position(cube, library, choice)]
+        lacking = cube.name if cube.wavelength_nm is None else library.source
+        notes = [Note("bands", f"{lacking} has no wavelengths; bands are matched by position.")]
+    if bridged:
+        notes.append(Note("library", f"Bridged short runs of missing channels in {bridged:,} spectra."))
+
+    lost, kept = _complete_part(np.isnan(values))
+    if not kept.size:
+        raise InputError(f"{library.source}: no spectrum has values in the cube's bands. Check the library.")
+    choice.drop("missing in the library", choice.used[lost])
+    if aside := [library.names[index] for index in np.setdiff1d(np.arange(len(values)), kept)]:
+        text = f"Set aside {len(aside):,} of {len(values):,} spectra that lack bands in use: {listed(aside, 3)}."
+        notes.append(Note("library", text, warning=True))
+    return MatchedLibrary(np.delete(values[kept], lost, axis=1), kept, notes)
+
+
+def _without_fill(spectra: np.ndarray) -> np.ndarray:
+    fill = np.zeros(spectra.shape, dtype=bool)
+    for value in _FILL_VALUES:
+        fill |= spectra == value
+    # Water bands are often zeroed in every spectrum. In a small library, a shared zero may be real.
+    if len(spectra) >= 3 and spectra.shape[1] >= 30:
+        dead = (spectra == spectra[0]).all(axis=0) & (spectra[0] <= 0)
+        fill[:, dead & (2 * dead.sum() < len(dead))] = True
+    return np.where(fill, np.nan, spectra) if fill.any() else spectra
+
+
+def _channels_by_position(cube: Cube, library: Library, choice: BandChoice) -> np.ndarray:
+    channels = library.spectra.shape[1]
+    if channels == cube.band_count:
+        return choice.used
+    if cube.good_bands is not None and channels == cube.good_bands.sum():
+        return np.flatnonzero(choice.usable[cube.good_bands])
+    if cube.wavelength_nm is None:
+        cause, remedy = "the cube has", "Give them with --wavelengths FILE, or use a library on the cube's bands."
+    else:
+        cause, remedy = "the library has", "Head its bands with wavelengths, or use a library on the cube's bands."
+    raise InputError(
+        f"{cube.name} has {cube.band_count} bands and {library.source} has {channels}, and {cause} no "
+        f"wavelengths to match them by. {remedy}"
+    )
+
+
+def _complete_part(missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The bands to drop and the spectra to keep so that nothing is missing, losing as little as possible."""
+    bands = missing.shape[1]
+    lacking = missing[~missing.all(axis=1)].sum(axis=0)
+    order = np.argsort(-lacking, kind="stable")
+    # How many of the worst bands must go before each spectrum is complete.
+    needs = np.where(missing[:, order], np.arange(1, bands + 1), 0).max(axis=1)
+    complete = np.cumsum(np.bincount(needs, minlength=bands + 1))[:bands]
+    # A lost spectrum is a material that cannot be found, so it weighs more than a lost band.
+    worth = (bands - np.arange(bands)) * complete.astype(np.float64) ** 2
+    worth[: np.count_nonzero(2 * lacking > (~missing.all(axis=1)).sum())] = 0
+    dropped = int(worth.argmax())
+    return order[:dropped], np.flatnonzero(needs <= dropped)
+
+
+def _span(wavelength_nm: np.ndarray) -> str:
+    return f"{wavelength_nm.min():.6g} to {wavelength_nm.max():.6g} nm"

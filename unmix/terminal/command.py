@@ -1,0 +1,55 @@
+"""Runs one command line, and says how it went."""
+
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from unmix.batch import describe_failure, run_batch
+from unmix.errors import InputError, OutputError
+from unmix.notes import logger
+from unmix.options import parse_options
+from unmix.pipeline import unmix_file
+from unmix.readers.libraries import load_library
+from unmix.terminal.messages import Messages
+from unmix.terminal.tables import print_batch, print_plan, print_result
+
+
+def run_command(
+    cubes: Sequence[str], library: str, output: str | None, keywords: dict[str, Any], *, as_json: bool, quiet: bool
+) -> int:
+    messages = Messages(quiet)
+    with messages.shown():
+        try:
+            if len(cubes) == 1:
+                summary = unmix_file(cubes[0], library, output, progress=messages.progress, **keywords)
+            else:
+                options = parse_options(keywords)
+                loaded = load_library(library, options.class_column)
+                outcomes = run_batch(cubes, loaded, Path(output or "unmixed"), options, messages.progress)
+        except Exception as error:
+            if os.environ.get("UNMIX_DEBUG"):
+                raise
+            logger.error("%s", describe_failure(error))
+            return 2 if isinstance(error, InputError | OutputError) else 1
+
+    if len(cubes) == 1:
+        if as_json:
+            print(json.dumps(summary, indent=2))
+        elif keywords.get("dry_run"):
+            print_plan(summary)
+        elif not quiet:
+            print_result(summary)
+        return 0
+    failed = sum(outcome.status == "failed" for outcome in outcomes)
+    if as_json:
+        print(json.dumps({"failed": failed, "cubes": [asdict(outcome) for outcome in outcomes]}, indent=2))
+    elif keywords.get("dry_run") or not quiet:
+        for outcome in outcomes:
+            if outcome.status == "planned" and outcome.summary:
+                print_plan(outcome.summary)
+                print()
+        print_batch(outcomes)
+    return 1 if failed else 0

@@ -1,0 +1,103 @@
+"""The closing tables, on stdout."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from rich import box
+from rich.table import Table
+
+from unmix.batch import Outcome
+from unmix.notes import listed, runs
+from unmix.terminal.messages import plain_console
+from unmix.writers.summary import Summary
+
+_MOST_ROWS = 15
+
+
+def print_result(summary: Summary) -> None:
+    cover, pixels, truth = summary["cover"], summary["pixels"], summary["truth"]
+    shown = cover if len(cover) <= _MOST_ROWS else sorted(cover, key=lambda band: -band["mean"])[: _MOST_ROWS - 1]
+    if rest := len(cover) - len(shown):
+        totals = {key: _total(cover, key) - _total(shown, key) for key in ("mean", "area_km2")}
+        shown = [*shown, {"name": f"({rest:,} more)", **totals}]
+    has_area = cover[0]["area_km2"] is not None
+    table = _table([summary["decisions"]["abundances_by"].title()], ["Cover", *["Area (km²)"] * has_area])
+    for band in shown:
+        table.add_row(band["name"], f"{abs(band['mean']):.1%}", *[_area(band["area_km2"] or 0)] * has_area)
+    plain_console().print(table)
+
+    causes = ", ".join(
+        f"{count:,} {cause.replace('_', ' ')}" for cause, count in pixels["nodata_by_cause"].items() if count
+    )
+    fewer = f" ({pixels['fewer_bands']:,} on fewer bands)" if pixels["fewer_bands"] else ""
+    rsnr_db, members = summary["diagnostics"]["rsnr_db"]["median"], summary["diagnostics"]["endmember_count"]["mean"]
+    lines = {
+        "Median RSNR": f"{rsnr_db:.1f} dB, with {members:.1f} spectra in a pixel",
+        "Pixels": f"{pixels['valid']:,} unmixed{fewer}, {pixels['nodata']:,} nodata"
+        + (f" ({causes})" if causes else ""),
+    }
+    if truth and truth["pixels"]:
+        lines["Against truth"] = (
+            f"MAE {truth['mae']:.3g}, RMSE {truth['rmse']:.3g}, abundance RSNR {truth['abundance_rsnr_db']:.1f} dB"
+        )
+    lines["Time"] = f"{summary['timings_s']['total']:.1f} s"
+    lines["Results"] = f"{summary['folder']}: {', '.join(summary['files'])}"
+    _print_lines(lines, summary, blank_first=True)
+
+
+def print_plan(summary: Summary) -> None:
+    cube, library, decisions = summary["inputs"]["cube"], summary["inputs"]["library"], summary["decisions"]
+    dropped = "".join(f"; dropped {runs(bands)} ({reason})" for reason, bands in decisions["bands_dropped"].items())
+    names = summary["rasters"]["abundances.tif"]
+    size_mb = 4e-6 * cube["height"] * cube["width"] * sum(map(len, summary["rasters"].values()))
+    lines = {
+        "Cube": f"{cube['path']}: {cube['format']}, {cube['height']} rows × {cube['width']} columns × "
+        f"{cube['bands']} bands, {cube['dtype']}, {'georeferenced' if cube['transform'] else 'not georeferenced'}",
+        "Library": f"{library['path']}: {library['spectra']:,} spectra of {library['bands']} bands, "
+        f"{decisions['spectra_used']:,} used",
+        "Bands": f"{decisions['bands_used']} used{dropped}",
+        "Scales": f"cube {decisions['cube_scale']:g}, library {decisions['library_scale']:g}",
+        "Classes"
+        if decisions["abundances_by"] == "class"
+        else "Spectra": f"{len(names):,}: {listed(names, _MOST_ROWS)}",
+        "Output": f"{summary['folder']}: {', '.join(summary['rasters'])}; {size_mb:,.1f} MB before compression",
+        "Dry run": "nothing was solved or written",
+    }
+    _print_lines(lines, summary)
+
+
+def print_batch(outcomes: Sequence[Outcome]) -> None:
+    width = max(len(outcome.cube) for outcome in outcomes) + 2
+    console = plain_console()
+    console.print(f"{'Cube':<{width}}{'Status':<9}Result")
+    for outcome in outcomes:
+        detail = outcome.error or outcome.folder
+        if outcome.summary and "pixels" in outcome.summary:
+            rsnr_db = outcome.summary["diagnostics"]["rsnr_db"]["median"]
+            detail += f" ({outcome.summary['pixels']['valid']:,} pixels, median RSNR {rsnr_db:.1f} dB)"
+        # Not a boxed table: paths and reasons stay whole on one line, where they can be copied and searched.
+        console.print(f"{outcome.cube:<{width}}{outcome.status:<9}{detail}", soft_wrap=True)
+
+
+def _table(texts: list[str], numbers: list[str]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for title in texts:
+        table.add_column(title, overflow="fold")
+    for title in numbers:
+        table.add_column(title, justify="right")
+    return table
+
+
+def _total(bands: list[dict[str, Any]], key: str) -> float:
+    return sum(band[key] or 0 for band in bands)
+
+
+def _area(km2: float) -> str:
+    return f"{km2:,.0f}" if km2 >= 1000 else f"{abs(km2):#.4g}"
+
+
+def _print_lines(lines: dict[str, str], summary: Summary, blank_first: bool = False) -> None:
+    if summary["suggestion"]:
+        lines["Suggestion"] = summary["suggestion"]
+    text = "\n".join(f"{label:<15}{value}" for label, value in lines.items())
+    plain_console().print("\n" * blank_first + text, soft_wrap=True)

@@ -1,0 +1,151 @@
+"""Assembles a layer of the block store into a GeoTIFF."""
+
+import errno
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import rasterio
+import rasterio.shutil
+from rasterio._err import CPLE_BaseError
+from rasterio.errors import RasterioError
+from rasterio.windows import Window as RasterWindow
+
+from unmix._version import __version__
+from unmix.driver.tally import Tally, band_statistics
+from unmix.plan.scene import Plan
+from unmix.readers.cube import Grid
+from unmix.readers.gdal import CACHE_BYTES, open_dataset
+from unmix.writers.store import BlockStore, band_groups
+
+_TILE = 256
+_TILES_AT_ONCE = 16
+_COG_TILE_BYTES = 20_000_000
+
+
+@dataclass(frozen=True)
+class Raster:
+    layer: str
+    grid: Grid
+    descriptions: tuple[str, ...]
+    band_tags: list[dict[str, str]]
+
+
+def describe_rasters(grid: Grid, plan: Plan, tally: Tally) -> list[Raster]:
+    rasters = []
+    for layer, names in plan.layers.items():
+        tags = _statistics_tags(band_statistics(tally, layer), grid.height * grid.width)
+        if layer == "residuals":
+            _add_wavelength_tags(tags, plan)
+        rasters.append(Raster(layer, grid, names, tags))
+    return rasters
+
+
+def write_raster(path: Path, raster: Raster, store: BlockStore, threads: int, cog: bool) -> None:
+    """Raises OSError unless the whole file reached the disk."""
+    with _gdal(path):
+        plain = path.with_suffix(".plain.tif") if cog else path
+        _write_tiles(plain, raster, store, threads)
+        _check_whole(plain)
+        if cog:
+            _copy_as_cog(plain, path, raster, threads)
+            _check_whole(path)
+            plain.unlink()
+
+
+@contextmanager
+def _gdal(path: Path) -> Iterator[None]:
+    # Without side files (PAM), everything that describes a raster is inside it.
+    with rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_PAM_ENABLED="NO"):
+        try:
+            yield
+        except (RasterioError, CPLE_BaseError) as error:
+            raise OSError(errno.EIO, f"{path.name} could not be written in full") from error
+
+
+def _write_tiles(path: Path, raster: Raster, store: BlockStore, threads: int) -> None:
+    grid = raster.grid
+    tile = min(_TILE, 16 * math.ceil(max(grid.height, grid.width) / 16))
+    profile = {
+        "driver": "GTiff",
+        "height": grid.height,
+        "width": grid.width,
+        "count": len(raster.descriptions),
+        "dtype": "float32",
+        "nodata": np.nan,
+        "crs": grid.crs_wkt,
+        "transform": grid.transform,
+        "tiled": True,
+        "blockxsize": tile,
+        "blockysize": tile,
+        "interleave": "band",  # a viewer then decodes only the band that it shows
+        "compress": "deflate",
+        "zlevel": 1,
+        "bigtiff": "if_safer",
+        "num_threads": threads,
+    }
+    with open_dataset(path, "w", **profile) as dataset:
+        dataset.update_tags(TIFFTAG_SOFTWARE=f"unmix {__version__}")
+        for band, (name, tags) in enumerate(zip(raster.descriptions, raster.band_tags, strict=True), start=1):
+            dataset.set_band_description(band, name)
+            dataset.update_tags(band, **tags)
+        for window in grid.window.split(tile, tile * _TILES_AT_ONCE):
+            for bands in band_groups(dataset.count):
+                dataset.write(
+                    store.read(raster.layer, bands, window),
+                    indexes=[band + 1 for band in bands],
+                    window=RasterWindow.from_slices(*window.slices),
+                )
+
+
+def _copy_as_cog(source: Path, target: Path, raster: Raster, threads: int) -> None:
+    # A COG tile holds every band, so many bands call for smaller tiles.
+    side = 2 ** int(math.log2(math.sqrt(_COG_TILE_BYTES / 4 / len(raster.descriptions))))
+    rasterio.shutil.copy(
+        source,
+        target,
+        driver="COG",
+        blocksize=min(max(side, 16), _TILE),
+        compress="deflate",
+        level=1,
+        bigtiff="if_safer",
+        num_threads=threads,
+        # Averaging keeps fractions between 0 and 1 and their sum at one, but would invent status codes.
+        overview_resampling="nearest" if raster.layer == "diagnostics" else "average",
+    )
+
+
+def _check_whole(path: Path) -> None:
+    """GDAL does not raise when the disk fills as it flushes or closes a file, so look for every tile."""
+    size = path.stat().st_size
+    with open_dataset(path) as dataset:
+        rows, cols = (math.ceil(side / tile) for side, tile in zip(dataset.shape, dataset.block_shapes[0], strict=True))
+        for band in dataset.indexes if dataset.profile["interleave"] == "band" else [1]:
+            for row, col in np.ndindex(rows, cols):
+                offset, length = (
+                    int(dataset.get_tag_item(f"BLOCK_{item}_{col}_{row}", "TIFF", bidx=band) or 0)
+                    for item in ("OFFSET", "SIZE")
+                )
+                if not (offset and length and offset + length <= size):
+                    raise OSError(errno.EIO, f"{path.name} could not be written in full")
+
+
+def _statistics_tags(statistics: dict[str, np.ndarray], pixels: int) -> list[dict[str, str]]:
+    keys = ("minimum", "maximum", "mean", "stddev")
+    return [
+        {f"STATISTICS_{key.upper()}": f"{statistics[key][band]:.9g}" for key in keys if count}
+        | {"STATISTICS_VALID_PERCENT": f"{100 * count / pixels:.4g}"}
+        for band, count in enumerate(statistics["count"])
+    ]
+
+
+def _add_wavelength_tags(tags: list[dict[str, str]], plan: Plan) -> None:
+    wavelength_nm, fwhm_nm = plan.match.wavelength_nm, plan.match.fwhm_nm
+    for band_tags, band in zip(tags, plan.match.decoding.bands, strict=True):
+        if wavelength_nm is not None:
+            band_tags.update(wavelength=f"{wavelength_nm[band]:.9g}", wavelength_units="Nanometers")
+        if fwhm_nm is not None:
+            band_tags.update(fwhm=f"{fwhm_nm[band]:.9g}")
