@@ -31,11 +31,12 @@ def _switch(names: str, text: str) -> click.Option:
     return click.Option([names], is_flag=True, default=None, help=text)
 
 
-_GROUPS = {
+_GROUPS: dict[str, list[click.Parameter]] = {
     "Solver": [
         _value("--solver", "|".join(SOLVERS), "gpg (default) is sparse and fast; gpg-paper is the paper's "
                "Algorithm 1, and slow; fcls is exact least squares with no sparsity penalty."),
         _value("--sparsity", "auto|LAMBDA", "Weight of the penalty. auto (default) follows each pixel's noise."),
+        _switch("--fixed-lambda", "Keep gpg-paper from shrinking the weight as it goes. gpg never does."),
         _value("--tol", "NUMBER", "Stop when a step changes the abundances by less than this share."),
         _value("--max-iter", "N", "The most steps for one pixel."),
     ],
@@ -48,6 +49,7 @@ _GROUPS = {
                "(default DIR: unmixed)."),
         _switch("--overwrite", "Replace a finished result."),
         _value("--truth", "FILE", "Score against a raster of true abundances, matched by band name."),
+        _switch("--no-report", "Do not write report.html."),
         _switch("--json", "Print JSON instead of the closing table."),
         _switch("--quiet", "Print only warnings and errors (and --json)."),
     ],
@@ -61,7 +63,7 @@ class _GroupedCommand(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         grouped = [option for options in _GROUPS.values() for option in options]
         others = [parameter for parameter in self.get_params(ctx) if parameter not in grouped]
-        for title, parameters in (*_GROUPS.items(), ("Other", others)):
+        for title, parameters in (_GROUPS | {"Other": others}).items():
             with formatter.section(title):
                 records = (parameter.get_help_record(ctx) for parameter in parameters)
                 formatter.write_dl([record for record in records if record], col_max=26)

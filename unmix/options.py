@@ -178,7 +178,7 @@ _PARSERS: dict[str, Callable[[Any], Any]] = {
     "solver": partial(_choice, SOLVERS),
     "sparsity": _sparsity,
     "tol": _positive,
-    "max_iter": partial(_whole, 1, 10**9),
+    "max_iter": partial(_whole, 1, 10**7),
     "max_endmembers": partial(_whole, 1, 10**6),
     "class_column": _text,
     "library_scale": _positive,

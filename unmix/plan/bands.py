@@ -73,4 +73,4 @@ def _excluded(cube: Cube, ranges: tuple[tuple[float, float], ...]) -> np.ndarray
         raise InputError(f"{cube.name}: has no wavelengths for --exclude to refer to. Give them with --wavelengths.")
     # No sensor sees 30 nm, so such a range is in micrometres.
     limits = np.array([np.multiply(ends, 1000 if ends[1] < 30 else 1) for ends in ranges])
-    return ((cube.wavelength_nm >= limits[:, :1]) & (cube.wavelength_nm <= limits[:, 1:])).any(axis=0)
+    return ((cube.wavelength_nm >= limits[:, :1]) & (cube.wavelength_nm <= limits[:, 1:])).max(axis=0)

@@ -25,7 +25,7 @@ def match_library_bands(cube: Cube, library: Library, choice: BandChoice) -> Mat
     spectra = _without_fill(library.spectra)
     if cube.wavelength_nm is not None and library.wavelength_nm is not None:
         response = spectral_response(cube.wavelength_nm, cube.fwhm_nm, library.wavelength_nm, library.fwhm_nm)
-        reached = response.weights.any(axis=1)
+        reached = response.weights.sum(axis=1) > 0
         if (reached & choice.usable).sum() < min(3, choice.usable.sum(), len(library.wavelength_nm)):
             raise InputError(
                 f"{cube.name} covers {_span(cube.wavelength_nm)} and {library.source} {_span(library.wavelength_nm)}: "

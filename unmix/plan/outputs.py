@@ -17,7 +17,7 @@ class OutputBands:
 def choose_output_bands(library: Library, per_spectrum: bool) -> OutputBands:
     """One band per class in order of first appearance, or one per spectrum in library order."""
     if per_spectrum or library.classes is None:
-        return OutputBands(library.names, np.arange(len(library.names)), by_class=False)
+        return OutputBands(tuple(library.names), np.arange(len(library.names)), by_class=False)
     band_of_class = {name: band for band, name in enumerate(dict.fromkeys(library.classes))}
     bands = np.array([band_of_class[name] for name in library.classes])
     return OutputBands(tuple(band_of_class), bands, by_class=True)

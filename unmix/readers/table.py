@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -113,7 +113,8 @@ class TableReader:
         headers = list(itertools.takewhile(lambda row: self._heads(row, filled), above))[::-1]
         titles = [" ".join(filter(None, (cell_at(row, column) for row in headers))) for column in range(width)]
 
-        rows, bands = [], []
+        rows: list[np.ndarray] = []
+        bands: list[str] = []
         for row, values in self._numeric_rows(body, columns, Row(0, titles), width):
             label = "" if axis is None else cell_at(row, axis)
             if _NOT_A_SPECTRUM.fullmatch(label):
@@ -220,7 +221,7 @@ class TableReader:
         centres = np.array([label.number for label in labels])
         return to_nanometres(self._source, centres, labels[0].units or unit_in(title), fwhm)
 
-    def _library(self, spectra: np.ndarray, metadata: dict[str, Sequence[str]], wavelengths: Wavelengths) -> Library:
+    def _library(self, spectra: np.ndarray, metadata: Mapping[str, Sequence[str]], wavelengths: Wavelengths) -> Library:
         keys = [key for pattern in _NAME_COLUMNS for key in metadata if re.fullmatch(pattern, key, re.IGNORECASE)]
         keys += (
             sorted(metadata, key=lambda key: (self._style.is_number(metadata[key][0]), key.lower() == "class"))

@@ -12,11 +12,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import config, extending, types
+from numba import config, types
 from numba.core import cgutils, codegen
-from numba.extending import models, overload, register_model
-
-intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which its declared type denies
+from numba.extending import intrinsic, models, overload, register_model
 
 Pointer = Any  # to the first element of an array; indexed like a flat array, without bounds or negative indices
 

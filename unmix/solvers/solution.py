@@ -1,7 +1,7 @@
 """What every solver is told, and what it answers."""
 
 from dataclasses import dataclass, fields
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -39,3 +39,9 @@ class Solution(NamedTuple):
 
     def rows(self, pixels: slice) -> "Solution":
         return Solution(*(values[pixels] for values in self))
+
+
+class Solver(Protocol):
+    """Prepared for one library, and safe to share between threads."""
+
+    def run(self, spectra: np.ndarray) -> Solution: ...

@@ -1,7 +1,7 @@
 """`unmix.solve`: abundances from plain arrays."""
 
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,8 +10,9 @@ from unmix.errors import InputError
 from unmix.options import parse_options
 from unmix.solvers.gpg import GpgSolver
 from unmix.solvers.measures import decibels
+from unmix.solvers.paper_solver import PaperSolver
 from unmix.solvers.shortlist import ShortlistSolver
-from unmix.solvers.solution import Solution, SolverSettings
+from unmix.solvers.solution import Solver, SolverSettings
 
 _MOST_FOR_GRAM = 3000  # spectra; the Gram matrix takes 12 n² bytes
 
@@ -28,13 +29,10 @@ class Fit:
     rsnr_db: np.ndarray
 
 
-class Solver(Protocol):
-    """Prepared for one library, and safe to share between threads."""
-
-    def run(self, spectra: np.ndarray) -> Solution: ...
-
-
 def make_solver(endmembers: np.ndarray, settings: SolverSettings) -> Solver:
+    if settings.solver == "gpg-paper":
+        default = make_solver(endmembers, replace(settings, solver="gpg", tol=None, max_iter=None))
+        return PaperSolver(endmembers, settings, default)
     if len(endmembers) > _MOST_FOR_GRAM:
         return ShortlistSolver(endmembers, settings)
     return GpgSolver(endmembers, settings)
