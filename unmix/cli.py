@@ -1,6 +1,7 @@
 """The `unmix` command: options in, exit code out. Nothing heavy is imported until there is work to do."""
 
 import os
+import re
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -43,6 +44,15 @@ _GROUPS: dict[str, list[click.Parameter]] = {
     "Library": [
         _value("--class-column", "NAME", "The column that gives each spectrum's class (default: class)."),
         _switch("--per-spectrum", "One abundance band per spectrum, not per class."),
+        _value("--library-scale", "NUMBER", "The stored value that means reflectance 1, such as 100."),
+    ],
+    "Cube": [
+        _value("--cube-scale", "NUMBER", "The stored value that means reflectance 1, such as 10000."),
+        _value("--nodata", "NUMBER", "The stored value that marks missing data."),
+        _value("--mask", "FILE", "Unmix only where this raster is not zero."),
+        _value("--wavelengths", "FILE", "The bands' wavelengths, a line each, optionally with FWHM."),
+        _value("--exclude", "RANGES", "Wavelengths in nm to leave out, such as 1340-1445,1790-1955."),
+        _value("--bounds", "LEFT,BOTTOM,RIGHT,TOP", "Unmix only this part, in the cube's coordinates."),
     ],
     "Output": [
         _value("-o --output", "DIR", "Default: <cube stem>_unmixed. Several cubes each get DIR/<cube stem> "
@@ -52,6 +62,7 @@ _GROUPS: dict[str, list[click.Parameter]] = {
         _switch("--no-report", "Do not write report.html."),
         _switch("--json", "Print JSON instead of the closing table."),
         _switch("--quiet", "Print only warnings and errors (and --json)."),
+        _switch("--dry-run", "Show what was understood and decided; solve and write nothing."),
     ],
     "Running": [
         _value("--workers", "N", "Threads to use (default: one per core)."),
@@ -60,6 +71,15 @@ _GROUPS: dict[str, list[click.Parameter]] = {
 
 
 class _GroupedCommand(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Also takes `--bounds` as four words, the way GDAL's tools do."""
+        if "--bounds" in args:
+            first = args.index("--bounds") + 1
+            edges = args[first : first + 4]
+            if len(edges) == 4 and all(re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?,?", edge) for edge in edges):
+                args = [*args[:first], " ".join(edges), *args[first + 4 :]]
+        return super().parse_args(ctx, args)
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         grouped = [option for options in _GROUPS.values() for option in options]
         others = [parameter for parameter in self.get_params(ctx) if parameter not in grouped]

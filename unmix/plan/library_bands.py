@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from unmix.errors import InputError
-from unmix.notes import Note, listed
+from unmix.notes import Note, listed, runs
 from unmix.plan.bands import BandChoice
 from unmix.plan.resampling import resample, spectral_response
 from unmix.readers.cube import Cube
 from unmix.readers.library import Library
 
 _FILL_VALUES = (-9999.0, -999.0, -32768.0)
+_LEAST_COVERAGE = 0.8
 
 
 class MatchedLibrary(NamedTuple):
@@ -51,18 +52,22 @@ def match_library_bands(cube: Cube, library: Library, choice: BandChoice) -> Mat
     if aside := [library.names[index] for index in np.setdiff1d(np.arange(len(values)), kept)]:
         text = f"Set aside {len(aside):,} of {len(values):,} spectra that lack bands in use: {listed(aside, 3)}."
         notes.append(Note("library", text, warning=True))
-    return MatchedLibrary(np.delete(values[kept], lost, axis=1), kept, notes)
+    values = np.delete(values[kept], lost, axis=1)
+    return MatchedLibrary(values, kept, notes + _zeroed_band_notes(values, choice.used))
 
 
 def _without_fill(spectra: np.ndarray) -> np.ndarray:
-    fill = np.zeros(spectra.shape, dtype=bool)
-    for value in _FILL_VALUES:
-        fill |= spectra == value
-    # Water bands are often zeroed in every spectrum. In a small library, a shared zero may be real.
-    if len(spectra) >= 3 and spectra.shape[1] >= 30:
-        dead = (spectra == spectra[0]).all(axis=0) & (spectra[0] <= 0)
-        fill[:, dead & (2 * dead.sum() < len(dead))] = True
+    fill = np.isin(spectra, _FILL_VALUES)
     return np.where(fill, np.nan, spectra) if fill.any() else spectra
+
+
+def _zeroed_band_notes(spectra: np.ndarray, bands: np.ndarray) -> list[Note]:
+    """Zero may mean unmeasured, but it is also a reflectance, so these bands are pointed out and kept."""
+    zeroed = bands[~spectra.any(axis=0)]
+    if len(spectra) < 3 or not 0 < zeroed.size < len(bands):
+        return []
+    text = f"Every library spectrum is zero in band {runs(zeroed + 1)}. If that means unmeasured, --exclude will fit better."
+    return [Note("library", text, warning=True)]
 
 
 def _channels_by_position(cube: Cube, library: Library, choice: BandChoice) -> np.ndarray:
@@ -83,17 +88,18 @@ def _channels_by_position(cube: Cube, library: Library, choice: BandChoice) -> n
 
 def _complete_part(missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The bands to drop and the spectra to keep so that nothing is missing, losing as little as possible."""
-    bands = missing.shape[1]
-    lacking = missing[~missing.all(axis=1)].sum(axis=0)
-    order = np.argsort(-lacking, kind="stable")
+    present = ~missing.all(axis=1)
+    common = 2 * missing[present].sum(axis=0) <= present.sum()
+    coverage = (~missing[:, common]).sum(axis=1)
+    candidates = np.flatnonzero((coverage > 0) & (coverage >= _LEAST_COVERAGE * coverage.max()))
+    missing, bands = missing[candidates] | ~common, len(common)
+    order = np.argsort(-missing.sum(axis=0), kind="stable")
     # How many of the worst bands must go before each spectrum is complete.
     needs = np.where(missing[:, order], np.arange(1, bands + 1), 0).max(axis=1)
     complete = np.cumsum(np.bincount(needs, minlength=bands + 1))[:bands]
     # A lost spectrum is a material that cannot be found, so it weighs more than a lost band.
-    worth = (bands - np.arange(bands)) * complete.astype(np.float64) ** 2
-    worth[: np.count_nonzero(2 * lacking > (~missing.all(axis=1)).sum())] = 0
-    dropped = int(worth.argmax())
-    return order[:dropped], np.flatnonzero(needs <= dropped)
+    dropped = int(np.argmax((bands - np.arange(bands)) * complete.astype(np.float64) ** 2))
+    return order[:dropped], candidates[needs <= dropped]
 
 
 def _span(wavelength_nm: np.ndarray) -> str:

@@ -1,7 +1,11 @@
 """Masks and truth rasters, read on the cube's grid."""
 
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from affine import Affine
@@ -13,16 +17,32 @@ from rasterio.windows import Window as RasterWindow
 from unmix.errors import InputError
 from unmix.notes import Note
 from unmix.readers.cube import Grid, Window
+from unmix.readers.envi_cube import read_envi_cube
 from unmix.readers.envi_header import find_envi_data, find_envi_header
 from unmix.readers.gdal import gdal_errors, grid_of, open_dataset
+from unmix.readers.kinds import is_hdf5, is_self_describing
 from unmix.readers.text import first_bytes
 
 _PERCENT_ABOVE = 10.0
+_ANY_CRS = "EPSG:3857"  # for two grids that name none: the warper needs one, and the same on both sides
+
+
+@dataclass(frozen=True)
+class _File:
+    name: str
+    content: Path | bytes  # bytes are a GeoTIFF made from a file that GDAL cannot read
+
+    @contextmanager
+    def opened(self) -> Iterator[Any]:
+        source = io.BytesIO(self.content) if isinstance(self.content, bytes) else self.content
+        remedy = "Give a whole GeoTIFF or ENVI file."
+        with gdal_errors(self.name, "cannot be read as a raster", remedy), open_dataset(source) as dataset:
+            yield dataset
 
 
 @dataclass(frozen=True, eq=False)
 class AlignedRaster:
-    path: Path
+    file: _File
     names: tuple[str, ...]
     grid: Grid  # the cube's
     corner: tuple[int, int] | None  # the file's row and column at the cube's corner; None if it must be resampled
@@ -33,48 +53,43 @@ class AlignedRaster:
 
     def read(self, window: Window) -> np.ndarray:
         """float32 (rows, cols, bands), with NaN where the file has no value."""
-        with gdal_errors(self.path, "cannot be read", "Copy the file again."), open_dataset(self.path) as dataset:
-            if self.corner is not None:
-                place = RasterWindow(
-                    window.col + self.corner[1], window.row + self.corner[0], window.width, window.height
-                )
-                values = dataset.read(window=place, out_dtype=np.float32)
-                if self.nodata is not None:
-                    with np.errstate(over="ignore"):
-                        values[values == np.float32(self.nodata)] = np.nan
-            else:
-                # An exact transform, or each window would be approximated in its own way.
-                with WarpedVRT(
-                    dataset,
-                    src_crs=dataset.crs or self.grid.crs_wkt or _ANY_CRS,
-                    crs=self.grid.crs_wkt or dataset.crs or _ANY_CRS,
-                    transform=self.grid.transform,
-                    height=self.grid.height,
-                    width=self.grid.width,
-                    resampling=self.resampling,
-                    tolerance=1e-9,
-                    src_nodata=self.nodata,
-                    nodata=np.nan,
-                    dtype="float32",
-                ) as warped:
-                    values = warped.read(window=RasterWindow.from_slices(*window.slices))
+        row, col = self.corner or (0, 0)
+        place = RasterWindow(window.col + col, window.row + row, window.width, window.height)
+        with self.file.opened() as dataset, nullcontext(dataset) if self.corner else self._warped(dataset) as aligned:
+            values = aligned.read(window=place, out_dtype=np.float32)
+        if self.nodata is not None:
+            with np.errstate(over="ignore"):
+                values[values == np.float32(self.nodata)] = np.nan
         return values.transpose(1, 2, 0) * self.gain
 
-
-_ANY_CRS = "EPSG:3857"  # for two grids that name none: the warper needs one, and the same on both sides
+    def _warped(self, dataset: Any) -> WarpedVRT:
+        return WarpedVRT(
+            dataset,
+            src_crs=dataset.crs or self.grid.crs_wkt or _ANY_CRS,
+            crs=self.grid.crs_wkt or dataset.crs or _ANY_CRS,
+            transform=self.grid.transform,
+            height=self.grid.height,
+            width=self.grid.width,
+            resampling=self.resampling,
+            tolerance=1e-9,  # or each window would be approximated in its own way
+            src_nodata=self.nodata,
+            nodata=np.nan,
+            dtype="float32",
+        )
 
 
 def open_mask(path: str, grid: Grid) -> AlignedRaster:
-    mask = _open(path, grid, Resampling.nearest)
+    clear_sky = _emit_clear_sky(path)
+    mask = _align(clear_sky or _raster_file(path), grid, Resampling.nearest)
     if len(mask.names) != 1:
         raise InputError(f"{path}: a mask needs one band, and this has {len(mask.names)}. Save the band to use alone.")
-    note = Note("mask", f"Unmixing where {path} is not zero; its zeros and nodata are left out.")
-    return replace(mask, notes=(*mask.notes, note))
+    rule = "has no aggregate flag (cloud and the like)" if clear_sky else "is not zero or nodata"
+    return replace(mask, notes=(*mask.notes, Note("mask", f"Unmixing only where {path} {rule}.")))
 
 
 def open_truth(path: str, grid: Grid) -> AlignedRaster:
-    truth = _open(path, grid, Resampling.average)
-    with gdal_errors(path, "cannot be read", "Copy the file again."), open_dataset(truth.path) as dataset:
+    truth = _align(_raster_file(path), grid, Resampling.average)
+    with truth.file.opened() as dataset:
         side = max(8, int(np.sqrt(4e6 / dataset.count)))
         thinned = dataset.read(out_shape=(min(dataset.height, side), min(dataset.width, side)), masked=True)
     sums = np.nansum(thinned.astype(np.float64).filled(0).T * truth.gain, axis=-1)
@@ -85,24 +100,40 @@ def open_truth(path: str, grid: Grid) -> AlignedRaster:
     return truth
 
 
-def _open(name: str, grid: Grid, resampling: Resampling) -> AlignedRaster:
+def _raster_file(name: str) -> _File:
     path = Path(name)
-    first_bytes(path)
-    if path.suffix.lower() == ".hdr" and (header := find_envi_header(path)):
+    if not is_self_describing(first_bytes(path)) and (header := find_envi_header(path)):
         path = find_envi_data(path, header)
-    with (
-        gdal_errors(name, "cannot be opened as a raster", "Give a GeoTIFF or ENVI file."),
-        open_dataset(path) as dataset,
-    ):
+        read_envi_cube(name, path, header)  # refuses a truncated file, which GDAL would fill with zeros
+    return _File(name, path.absolute())
+
+
+def _emit_clear_sky(name: str) -> _File | None:
+    if not is_hdf5(first_bytes(Path(name))):
+        return None
+    from unmix.readers.emit import read_emit_clear_sky
+
+    if (found := read_emit_clear_sky(name, Path(name))) is None:
+        return None
+    clear, grid = found
+    content, place = io.BytesIO(), {"crs": grid.crs_wkt, "transform": grid.transform}
+    with open_dataset(
+        content, "w", "GTiff", grid.width, grid.height, 1, dtype="uint8", compress="lzw", **place
+    ) as tiff:
+        tiff.write(clear, 1)
+    return _File(name, content.getvalue())
+
+
+def _align(file: _File, grid: Grid, resampling: Resampling) -> AlignedRaster:
+    with file.opened() as dataset:
         own, names = grid_of(dataset), tuple(text or "" for text in dataset.descriptions)
         gain, nodata = np.array(dataset.scales, dtype=np.float32), dataset.nodata
     if not names:
-        raise InputError(f"{name}: has no bands of its own. Save the layer to use as a GeoTIFF.")
+        raise InputError(f"{file.name}: has no bands of its own. Save the layer to use as a GeoTIFF.")
+    corner = _corner(file.name, own, grid)
+    note = Note("grid", f"{file.name} is on another grid; resampled to the cube's ({resampling.name}).")
     # A fraction of zero is a value, even in a file that calls it nodata.
-    nodata = None if nodata == 0 else nodata
-    corner = _corner(name, own, grid)
-    note = Note("grid", f"{name} is on another grid; resampled to the cube's ({resampling.name}).")
-    return AlignedRaster(path.absolute(), names, grid, corner, resampling, gain, nodata, () if corner else (note,))
+    return AlignedRaster(file, names, grid, corner, resampling, gain, nodata or None, () if corner else (note,))
 
 
 def _corner(name: str, own: Grid, grid: Grid) -> tuple[int, int] | None:

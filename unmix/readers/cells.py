@@ -60,10 +60,11 @@ def _damaged_workbook(path: Path) -> InputError:
     return InputError(f"{path}: cannot be read as an xlsx workbook. Save it again as xlsx or CSV.")
 
 
-def _numbers_between(delimiter: str, lines: list[str]) -> int:
+def _numbers_between(delimiter: str, lines: list[str]) -> float:
     longest = sorted(lines, key=len)[-6:]
     cells = (cell for line in longest for cell in line[-1500:].split(None if delimiter == " " else delimiter))
-    return sum(bool(_NUMERIC.fullmatch(cell)) for cell in cells)
+    # Spaces also stand in names and beside other delimiters, so they win only by a wide margin.
+    return sum(bool(_NUMERIC.fullmatch(cell)) for cell in cells) * (0.3 if delimiter == " " else 1)
 
 
 def _split(path: Path, lines: Iterable[str], delimiter: str) -> Iterator[Row]:

@@ -1,9 +1,11 @@
 """Opening rasters with GDAL: its settings, its errors and its georeferencing."""
 
+import itertools
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from unmix.errors import InputError
-from unmix.readers.cube import Grid
+from unmix.readers.cube import Grid, Window
 
 # Each block is read once, so GDAL's cache (5% of RAM by default) would only hold dead data.
 CACHE_BYTES = 32_000_000
@@ -32,7 +34,7 @@ def gdal_errors(name: object, cause: str, remedy: str, **settings: Any) -> Itera
         raise InputError(f"{name}: {cause} ({' '.join(str(detail).split()).rstrip('.')}). {remedy}") from None
 
 
-def open_dataset(path: Path, *arguments: Any, **keywords: Any) -> Any:
+def open_dataset(path: Path | BytesIO, *arguments: Any, **keywords: Any) -> Any:
     """`rasterio.open`, for which a raster without georeferencing is nothing to warn of."""
     with _opening, warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
@@ -43,3 +45,20 @@ def grid_of(dataset: Any) -> Grid:
     placed = not dataset.transform.is_identity and not dataset.transform.is_degenerate
     crs_wkt = dataset.crs.to_wkt() if dataset.crs else None
     return Grid(dataset.height, dataset.width, dataset.transform if placed else None, crs_wkt)
+
+
+def blocks_are_on_disk(dataset: Any, window: Window, bands: Iterable[int], allow_sparse: bool = False) -> bool:
+    """Whether every tile or strip of a GeoTIFF that touches the window lies within its file."""
+    size, (height, width) = Path(dataset.name).stat().st_size, dataset.block_shapes[0]
+    rows, cols = (
+        range(span.start // side, (span.stop - 1) // side + 1)
+        for span, side in zip(window.slices, (height, width), strict=True)
+    )
+    for band, row, col in itertools.product(bands, rows, cols):
+        offset, length = (
+            int(dataset.get_tag_item(f"BLOCK_{item}_{col}_{row}", "TIFF", bidx=band) or 0)
+            for item in ("OFFSET", "SIZE")
+        )
+        if offset + length > size or not (length or allow_sparse):
+            return False
+    return True

@@ -2,8 +2,11 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
+
+import numpy as np
 
 from unmix.errors import InputError
 
@@ -25,7 +28,7 @@ class NumberStyle:
         """NaN for a cell that says it is missing; None for one that is not a number."""
         if cell.lower() in _MISSING:
             return math.nan
-        text, divisor = cell.translate(_SPACERS).strip(), 1
+        text, divisor = unicodedata.normalize("NFKC", cell).translate(_SPACERS).strip(), 1
         if text.endswith("%"):
             text, divisor = text[:-1].strip(), 100
         if re.match(_grouped(" ") + r"([.,]\d*)?$", text):
@@ -61,3 +64,18 @@ def detect_number_style(source: object, cells: Iterable[str], delimiter: str) ->
             "Save the table without thousands separators."
         )
     return NumberStyle(decimal_comma=delimiter == ";" and found(_grouped(",")))
+
+
+def numbers_on_line(source: object, number: int, line: str, count: int) -> np.ndarray:
+    """For formats whose values are separated by spaces, so that a comma can only be a decimal one."""
+    cells = line.split()
+    values = [NumberStyle(decimal_comma=True).parse(cell) for cell in cells]
+    if None in values:
+        column = values.index(None)
+        raise InputError(
+            f"{source}: row {number}, column {column + 1} holds {cells[column][:40]!r}, "
+            "which is not a number. Correct it."
+        )
+    if len(values) != count:
+        raise InputError(f"{source}: row {number} has {len(values)} values, not {count}. Complete or remove it.")
+    return np.array(values)

@@ -13,7 +13,7 @@ from unmix.notes import Note
 from unmix.readers.band_tags import BandTags
 from unmix.readers.cube import Cube, Window, pixel_major
 from unmix.readers.envi_header import find_envi_header
-from unmix.readers.gdal import gdal_errors, grid_of, open_dataset
+from unmix.readers.gdal import blocks_are_on_disk, gdal_errors, grid_of, open_dataset
 from unmix.readers.limits import check_cube_size
 
 _FORMATS = "Give a GeoTIFF, VRT, ENVI (with its .hdr), EnMAP, EMIT or NEON cube."
@@ -33,6 +33,9 @@ class _RasterSource:
         remedy = "The file is damaged or incomplete: copy it again, or use --bounds to avoid that part."
         with gdal_errors(self.path, cause, remedy, GTIFF_DIRECT_IO=self.direct), open_dataset(self.path) as dataset:
             if self.direct:
+                # A direct read past the end of a truncated file reports nothing.
+                if not blocks_are_on_disk(dataset, window, [1], allow_sparse=True):
+                    raise InputError(f"{self.path}: {cause}. {remedy}")
                 image = np.empty((window.height, window.width, len(self.bands)), dtype=self.dtype)
                 dataset.read(self.bands, window=place, out=image.transpose(2, 0, 1))
             else:

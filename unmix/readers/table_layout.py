@@ -24,7 +24,7 @@ _BAND = re.compile(
     r"(?P<prefix>\D*?)[ _.:=-]*(?P<number>\d[\d.,]*(?:e[-+]?\d+)?)(?P<suffix>[ _(\[]*[^\W\d]*[)\]]?)", re.I
 )
 _DESCRIBED_BAND = re.compile(r".*\((\d[\d.,]*\s*[^\W\d]*)\)")
-_PROBED_COLUMNS = 4
+_TITLED_ROWS = 8
 
 
 class Evidence(IntEnum):
@@ -70,7 +70,7 @@ def band_label(cell: str, style: NumberStyle) -> BandLabel | None:
 
 def find_layout(source: object, head: list[Row], style: NumberStyle) -> Layout:
     numeric = [_count_numbers(row.cells, style) for row in head]
-    if not any(numeric):
+    if sum(numeric) < 2:
         raise InputError(
             f"{source}: holds no spectra. Give a table with one in each row (name,class,400,410,…) or column."
         )
@@ -130,28 +130,39 @@ def _axis_in_a_row(head: list[Row], style: NumberStyle) -> tuple[Evidence, Layou
 
 
 def _axis_in_a_column(head: list[Row], style: NumberStyle) -> tuple[Evidence, Layout | None]:
+    """Tries the first column, and any other whose title suggests it."""
+    leading = min(next(column for column, cell in enumerate(row.cells) if cell) for row in head[len(head) // 2 :])
+    named = {
+        column
+        for row in head[:_TITLED_ROWS]
+        for column, cell in enumerate(row.cells)
+        if _is_axis_title(cell) or cell.lower() == "name"
+    }
     best: tuple[Evidence, Layout | None] = Evidence.NONE, None
-    blank = min(next(column for column, cell in enumerate(row.cells) if cell) for row in head[len(head) // 2 :])
-    for column in range(blank, blank + _PROBED_COLUMNS):
+    for column in sorted({leading, *sorted(named)[:4]}):
         cells = [cell_at(row, column) for row in head]
-        labels = [band_label(cell, style) if any(map(style.is_number, row.cells[column + 1 :])) else None
-                  for cell, row in zip(cells, head, strict=True)]  # fmt: skip
-        first = next((index for index, label in enumerate(labels) if label), None)
-        if first is None:
-            continue
-        found = [label for label in labels if label]
-        titled = any(
-            WAVELENGTH_LABEL.fullmatch(cell) or BAND_LABEL.fullmatch(cell) for cell in cells[max(first - 6, 0) : first]
-        )
+        labels = [
+            band_label(cell, style) if _has_other_numbers(row, column, style) else None
+            for cell, row in zip(cells, head, strict=True)
+        ]
+        first = next((index for index, label in enumerate(labels) if label), len(head))
+        found, titled = [label for label in labels if label], any(map(_is_axis_title, cells[max(first - 6, 0) : first]))
         if len(found) < max(2 - titled, 0.5 * (len(head) - first)):
             continue
         evidence = _evidence(found, titled)
         if titled and evidence:
             evidence = Evidence.LABELLED if evidence == Evidence.WAVELENGTHS else max(evidence, Evidence.BAND_NAMES)
-        # Past the first column, only a title tells an axis from a spectrum or a latitude that happens to rise.
-        if evidence > best[0] and (titled or column == blank):
+        if evidence > best[0]:
             best = evidence, Layout(True, first, column)
     return best
+
+
+def _is_axis_title(cell: str) -> bool:
+    return not cell[:1].isdigit() and bool(WAVELENGTH_LABEL.fullmatch(cell) or BAND_LABEL.fullmatch(cell))
+
+
+def _has_other_numbers(row: Row, column: int, style: NumberStyle) -> bool:
+    return any(style.is_number(cell) for other, cell in enumerate(row.cells) if other != column)
 
 
 def _layout_without_axis(head: list[Row], numeric: list[int], style: NumberStyle) -> Layout:
@@ -160,7 +171,7 @@ def _layout_without_axis(head: list[Row], numeric: list[int], style: NumberStyle
     body, width = head[first:], len(head[first].cells)
     columns = [c for c in range(width) if 2 * sum(style.is_number(cell_at(row, c)) for row in body[:9]) > len(body[:9])]
     header = head[first - 1] if first and all(cell_at(head[first - 1], column) for column in columns) else None
-    if header and (BAND_LABEL.fullmatch(header.cells[0]) or WAVELENGTH_LABEL.fullmatch(header.cells[0])):
+    if header and _is_axis_title(header.cells[0]):
         return Layout(True, first, 0)
     only_numbers = all(column in columns or not cell for column, cell in enumerate(head[first].cells))
     if (

@@ -56,6 +56,13 @@ def read_lines(path: Path, encoding: str | None = None) -> Iterator[str]:
         raise InputError(f"{path}: its text is damaged or cut short. Save it again as UTF-8.") from None
 
 
+def first_lines(path: Path) -> list[str]:
+    """Those that are not blank, from the start of the file: enough to tell its format."""
+    head = first_bytes(path)
+    text = head.decode(_wide_encoding(head) or "utf-8-sig", errors="replace")
+    return [line for line in text.splitlines() if line.strip()]
+
+
 def _wide_encoding(head: bytes) -> str | None:
     for mark, name in _MARKS:
         if head.startswith(mark):

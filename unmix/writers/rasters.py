@@ -17,8 +17,8 @@ from rasterio.windows import Window as RasterWindow
 from unmix._version import __version__
 from unmix.driver.tally import Tally, band_statistics
 from unmix.plan.scene import Plan
-from unmix.readers.cube import Grid
-from unmix.readers.gdal import CACHE_BYTES, open_dataset
+from unmix.readers.cube import Grid, Window
+from unmix.readers.gdal import CACHE_BYTES, blocks_are_on_disk, open_dataset
 from unmix.writers.store import BlockStore, band_groups
 
 _TILE = 256
@@ -120,17 +120,10 @@ def _copy_as_cog(source: Path, target: Path, raster: Raster, threads: int) -> No
 
 def _check_whole(path: Path) -> None:
     """GDAL does not raise when the disk fills as it flushes or closes a file, so look for every tile."""
-    size = path.stat().st_size
     with open_dataset(path) as dataset:
-        rows, cols = (math.ceil(side / tile) for side, tile in zip(dataset.shape, dataset.block_shapes[0], strict=True))
-        for band in dataset.indexes if dataset.profile["interleave"] == "band" else [1]:
-            for row, col in np.ndindex(rows, cols):
-                offset, length = (
-                    int(dataset.get_tag_item(f"BLOCK_{item}_{col}_{row}", "TIFF", bidx=band) or 0)
-                    for item in ("OFFSET", "SIZE")
-                )
-                if not (offset and length and offset + length <= size):
-                    raise OSError(errno.EIO, f"{path.name} could not be written in full")
+        bands = dataset.indexes if dataset.profile["interleave"] == "band" else [1]
+        if not blocks_are_on_disk(dataset, Window(0, 0, *dataset.shape), bands):
+            raise OSError(errno.EIO, f"{path.name} could not be written in full")
 
 
 def _statistics_tags(statistics: dict[str, np.ndarray], pixels: int) -> list[dict[str, str]]:

@@ -1,0 +1,58 @@
+"""What the EMIT and NEON readers share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from unmix.errors import InputError
+from unmix.readers.cube import Window, pixel_major
+from unmix.readers.limits import check_cube_size
+
+
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[Any]:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            yield file
+    except InputError:
+        raise
+    except (OSError, LookupError, ValueError) as error:
+        raise InputError(f"{path}: is damaged, cut short or lacks a part ({error}). Download it again.") from None
+
+
+@dataclass(frozen=True)
+class Hdf5Source:
+    path: Path
+    variable: str  # (rows, cols, bands)
+
+    def read(self, window: Window) -> np.ndarray:
+        with open_hdf5(self.path) as file:
+            return pixel_major(file[self.variable][window.slices])
+
+
+def checked_shape(name: str, variable: Any) -> tuple[int, int, int]:
+    height, width, bands = variable.shape
+    check_cube_size(name, height, width, bands)
+    return height, width, bands
+
+
+def text_of(value: Any) -> str:
+    first = np.ravel(value)[0]
+    return first.decode(errors="replace") if isinstance(first, bytes) else str(first)
+
+
+def number_of(attributes: Any, key: str) -> float | None:
+    if key not in attributes:
+        return None
+    first = np.ravel(attributes[key])[0]
+    return float(first)
+
+
+def per_band(group: Any, key: str, bands: int) -> np.ndarray | None:
+    """float32 is widened through its shortest decimal form, so that 381.0056 does not become 381.00561523."""
+    return np.ravel(group[key]).astype(str).astype(np.float64).reshape(bands) if key in group else None
