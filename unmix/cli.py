@@ -10,6 +10,7 @@ import click
 
 from unmix._version import __version__
 from unmix.options import SOLVERS
+from unmix.presets import PRESETS
 
 _EXAMPLES = """\b
 Examples:
@@ -40,6 +41,7 @@ _GROUPS: dict[str, list[click.Parameter]] = {
         _switch("--fixed-lambda", "Keep gpg-paper from shrinking the weight as it goes. gpg never does."),
         _value("--tol", "NUMBER", "Stop when a step changes the abundances by less than this share."),
         _value("--max-iter", "N", "The most steps for one pixel."),
+        _value("--max-endmembers", "K", "The most spectra in one pixel."),
     ],
     "Library": [
         _value("--class-column", "NAME", "The column that gives each spectrum's class (default: class)."),
@@ -53,6 +55,17 @@ _GROUPS: dict[str, list[click.Parameter]] = {
         _value("--wavelengths", "FILE", "The bands' wavelengths, a line each, optionally with FWHM."),
         _value("--exclude", "RANGES", "Wavelengths in nm to leave out, such as 1340-1445,1790-1955."),
         _value("--bounds", "LEFT,BOTTOM,RIGHT,TOP", "Unmix only this part, in the cube's coordinates."),
+    ],
+    "Model": [
+        _value("--preset", "|".join(PRESETS), "cover suits several spectra per class; minerals suits a large library "
+               "of which the scene holds few. An option beside a preset wins."),
+        _value("--normalize", "brightness|none", "Compare shapes only; fractions become shares of the signal."),
+        _switch("--shade/--no-shade", "Add a black endmember, and report fractions without it."),
+        _value("--weighting", "variability|none", "Trust most what varies least within a class."),
+        _value("--draws", "N", "Average N solutions with drawn spectra, and write uncertainty.tif."),
+        _value("--seed", "N", "For the draws, and the sample that --prune and --spatial take (default: 0)."),
+        _switch("--prune/--no-prune", "Solve with only the spectra that the scene holds."),
+        _switch("--spatial/--no-spatial", "Reduce noise with similar neighbours; edges are kept."),
     ],
     "Output": [
         _value("-o --output", "DIR", "Default: <cube stem>_unmixed. Several cubes each get DIR/<cube stem> "

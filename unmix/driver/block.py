@@ -7,7 +7,8 @@ from enum import IntFlag
 import numpy as np
 
 from unmix.driver.scoring import TruthErrors, compare_with_truth
-from unmix.models.model import Estimate
+from unmix.models.mixing import Estimate
+from unmix.models.smoothing import Smoother
 from unmix.plan.decoding import PixelState
 from unmix.plan.pixels import decode, is_valid
 from unmix.plan.scene import Plan
@@ -56,7 +57,8 @@ class BlockResult:
 @dataclass(frozen=True)
 class SolvedChunk:
     state: np.ndarray  # of every pixel in the chunk
-    observed: np.ndarray  # of the valid ones, as is the estimate
+    observed: np.ndarray  # of the valid ones, as are the rest
+    partial: np.ndarray
     estimate: Estimate | None  # None when no pixel is valid
 
 
@@ -85,7 +87,7 @@ def solve_chunks(plan: Plan, block: Block) -> Iterator[SolvedChunk]:
     pixels = block.core.height * block.core.width
     stored = block.stored[core].reshape(pixels, -1)
     keep = None if block.keep is None else block.keep[core].ravel()
-    context = _context(plan, block) if model.halo else None
+    context = _context(plan, model.smoother, block) if model.smoother else None
 
     size = max(16, min(_CHUNK_PIXELS, _CHUNK_VALUES // max(model.endmembers.shape)))
     for start in range(0, pixels, size):
@@ -94,14 +96,17 @@ def solve_chunks(plan: Plan, block: Block) -> Iterator[SolvedChunk]:
         valid = is_valid(state)
         if not valid.all():
             observed = observed[valid]
-        borrowed = None if context is None else context[chunk][valid]
-        yield SolvedChunk(state, observed, model.estimate(observed, borrowed) if valid.any() else None)
+        targets = observed
+        if model.smoother and context is not None:
+            targets = model.smoother.smoothed(observed, context[chunk][valid])
+        partial = state[valid] == PixelState.PARTIAL
+        yield SolvedChunk(state, observed, partial, model.estimate(targets, partial) if valid.any() else None)
 
 
-def _context(plan: Plan, block: Block) -> np.ndarray:
+def _context(plan: Plan, smoother: Smoother, block: Block) -> np.ndarray:
     reflectance, state = decode(plan.match.decoding, block.stored, block.keep)
-    context = plan.model.context(reflectance, is_valid(state))[block.core.slices]
-    return context.reshape(block.core.height * block.core.width, context.shape[-1])
+    context = smoother.context(reflectance, state == PixelState.COMPLETE)[block.core.slices]
+    return context.reshape(block.core.height * block.core.width, -1)
 
 
 def _record(plan: Plan, chunk: SolvedChunk, layers: dict[str, np.ndarray]) -> np.ndarray | float:
@@ -110,13 +115,12 @@ def _record(plan: Plan, chunk: SolvedChunk, layers: dict[str, np.ndarray]) -> np
     if estimate is None:
         return 0.0
     measures = model.meter.measure(estimate.weights, chunk.observed)
-    partial = chunk.state[is_valid(chunk.state)] == PixelState.PARTIAL
     diagnostics = {
         "rsnr_db": measures.rsnr_db,
         "rmse": measures.rmse,
         "spectral_angle_deg": measures.spectral_angle_deg,
         "endmember_count": measures.endmember_count,
-        "status": ~estimate.converged * int(Status.NOT_CONVERGED) + partial * int(Status.FEWER_BANDS),
+        "status": ~estimate.converged * int(Status.NOT_CONVERGED) + chunk.partial * int(Status.FEWER_BANDS),
         **estimate.extras,
     }
     for name, row in zip(plan.layers["diagnostics"], layers["diagnostics"], strict=True):
@@ -127,5 +131,5 @@ def _record(plan: Plan, chunk: SolvedChunk, layers: dict[str, np.ndarray]) -> np
         layers["uncertainty"][model.grouping.bands] = estimate.spread.T
     if plan.keep_residuals:
         layers["residuals"][:] = (chunk.observed - estimate.weights @ model.endmembers).T
-    counts = len(chunk.observed) - np.isnan(chunk.observed[partial]).sum(axis=0)
+    counts = len(chunk.observed) - np.isnan(chunk.observed[chunk.partial]).sum(axis=0)
     return np.stack([counts, measures.residual_sum, measures.residual_square_sum])

@@ -1,57 +1,64 @@
 """From pixels in reflectance to abundances, with every choice for the scene already made."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from unmix.models.grouping import Grouping
+from unmix.models.mixing import Estimate, Mixer, Recipe
+from unmix.models.smoothing import RADIUS, Smoother
 from unmix.solvers.measures import FitMeter
-from unmix.solvers.solution import SolverSettings
-from unmix.solvers.solve import make_solver
 
 
-@dataclass(frozen=True)
-class Estimate:
-    abundances: np.ndarray  # (pixels, spectra), summing to one
-    weights: np.ndarray  # (pixels, spectra): the fitted spectrum is weights @ endmembers
-    converged: np.ndarray
-    spread: np.ndarray | None = None  # (pixels, len(grouping.bands)): standard deviation over draws
-    extras: dict[str, np.ndarray] = field(default_factory=dict)  # keyed by Model.extra_names
-
-
+@dataclass(frozen=True, eq=False)
 class Model:
-    """Picklable, thread-safe and never changed once built."""
+    endmembers: np.ndarray  # (spectra, bands used), in the cube's reflectance
+    spectra: np.ndarray  # the library index of each
+    grouping: Grouping
+    recipe: Recipe
+    smoother: Smoother | None = None
 
-    halo = 0  # how many pixels around a block `context` needs
-    extra_names: tuple[str, ...] = ()  # diagnostics that this model adds
-    has_spread = False
+    @property
+    def halo(self) -> int:
+        """How many pixels around a block the smoother needs."""
+        return RADIUS if self.smoother else 0
 
-    def __init__(
-        self, endmembers: np.ndarray, spectra: np.ndarray, grouping: Grouping, settings: SolverSettings
-    ) -> None:
-        self.endmembers = endmembers  # (spectra, bands used), in the cube's reflectance
-        self.spectra = spectra  # the library index of each
-        self.grouping = grouping
-        self.settings = settings
-        self.meter = FitMeter(endmembers)
-        self._solver = make_solver(endmembers, settings)
+    @property
+    def extra_names(self) -> tuple[str, ...]:
+        return ("shade",) * self.recipe.shade + ("brightness",) * self.recipe.normalize
 
-    def context(self, reflectance: np.ndarray, valid: np.ndarray) -> np.ndarray:
-        """(rows, cols, bands) to (rows, cols, features): what each pixel learns from its neighbours."""
-        return np.empty((*valid.shape, 0))
+    @cached_property
+    def meter(self) -> FitMeter:
+        return FitMeter(self.endmembers)
 
-    def estimate(self, observed: np.ndarray, context: np.ndarray | None = None) -> Estimate:
-        """Solve (pixels, bands). A pixel with NaN in some bands is solved on the rest."""
-        missing = np.isnan(observed)
-        if not missing.any():
-            solution = self._solver.run(observed)
-            return Estimate(solution.abundances, solution.abundances, solution.converged)
-        abundances = np.empty((len(observed), len(self.endmembers)))
-        converged = np.empty(len(observed), dtype=bool)
-        patterns, pattern_of_pixel = np.unique(missing, axis=0, return_inverse=True)
-        for index, lacking in enumerate(patterns):
-            pixels = pattern_of_pixel == index
-            solver = make_solver(self.endmembers[:, ~lacking], self.settings) if lacking.any() else self._solver
-            solution = solver.run(np.ascontiguousarray(observed[pixels][:, ~lacking]))
-            abundances[pixels], converged[pixels] = solution.abundances, solution.converged
-        return Estimate(abundances, abundances, converged)
+    @cached_property
+    def _mixer(self) -> Mixer:
+        return Mixer(self.endmembers, self.recipe, self.grouping)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Each process prepares its own solvers, which are larger than the library and aligned in memory."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def estimate(self, pixels: np.ndarray, partial: np.ndarray) -> Estimate:
+        """`pixels` is (pixels, bands). Those flagged `partial` have NaN in some bands, and are solved on the rest."""
+        if not partial.any():
+            return self._mixer.estimate(pixels)
+        groups: dict[bytes, list[int]] = {}
+        for index in np.flatnonzero(partial):
+            groups.setdefault(np.isnan(pixels[index]).tobytes(), []).append(int(index))
+        parts = [self._mixer.estimate(pixels[~partial])]
+        for members in groups.values():
+            bands = np.flatnonzero(~np.isnan(pixels[members[0]]))
+            mixer = Mixer(self.endmembers[:, bands], self.recipe.on_bands(bands), self.grouping)
+            parts.append(mixer.estimate(pixels[np.ix_(members, bands)]))
+        return _joined(parts, np.argsort(np.concatenate([np.flatnonzero(~partial), *groups.values()])))
+
+
+def _joined(parts: list[Estimate], order: np.ndarray) -> Estimate:
+    def join(values: list[Any]) -> Any:
+        return None if values[0] is None else np.concatenate(values)[order]
+
+    arrays = (join([getattr(part, name) for part in parts]) for name in ("abundances", "weights", "converged", "spread"))
+    return Estimate(*arrays, extras={name: join([part.extras[name] for part in parts]) for name in parts[0].extras})

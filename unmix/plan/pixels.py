@@ -32,7 +32,3 @@ class ScenePixels:
     cube: Cube
     decoding: Decoding
     mask: AlignedRaster | None
-    sample: np.ndarray  # stored values (pixels, all bands) from a few of the file's blocks
-
-    def read(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
-        return decode(self.decoding, self.cube.source.read(window), read_keep(self.mask, window))

@@ -8,7 +8,7 @@ from unmix.models.model import Model
 from unmix.notes import Note
 from unmix.options import Options
 from unmix.plan.matching import Match, match
-from unmix.plan.model import choose_model
+from unmix.plan.model import choose_model, suggest_preset
 from unmix.plan.outputs import OutputBands, choose_output_bands
 from unmix.plan.pixels import ScenePixels
 from unmix.plan.sample import sample_pixels
@@ -38,7 +38,7 @@ class Plan:
         if self.truth is not None:
             diagnostics += ("abundance_rsnr_db",)
         layers = {"abundances": self.outputs.names, "diagnostics": diagnostics + self.model.extra_names}
-        if self.model.has_spread:
+        if self.model.recipe.draws:
             layers["uncertainty"] = self.outputs.names
         if self.keep_residuals:
             layers["residuals"] = tuple(self._band_name(band) for band in self.match.decoding.bands)
@@ -60,7 +60,7 @@ def make_plan(cube: Cube, library: Library, options: Options) -> Plan:
 
     sample = sample_pixels(cube, mask)
     matched = match(cube, library, sample, options)
-    pixels = ScenePixels(cube, matched.decoding, mask, sample)
+    pixels = ScenePixels(cube, matched.decoding, mask)
     choice = choose_model(pixels, library, matched, outputs, options)
 
     parts = (cube, library, mask, truth, pairing, matched, choice)
@@ -73,6 +73,6 @@ def make_plan(cube: Cube, library: Library, options: Options) -> Plan:
         pairing=pairing,
         keep_residuals=options.residuals,
         model_decisions=choice.decisions,
-        suggestion=choice.suggestion,
+        suggestion=suggest_preset(library, options),
         notes=tuple(note for part in parts if part is not None for note in part.notes),
     )

@@ -1,0 +1,60 @@
+"""Estimates each band's noise from the scene, and finds the directions in which the scene varies beyond it."""
+
+import numpy as np
+
+from unmix.models.smoothing import Smoother
+
+_LEAST_NOISE = 1e-4  # of the signal
+_LEAST_OF_TYPICAL = 0.1  # or one resampled or smoothed band would take all the weight
+_ROUNDS = 4
+_MOST_COORDINATES = 24
+
+
+def estimate_noise(pixels: np.ndarray) -> np.ndarray:
+    """Standard deviations, as what the other bands cannot predict. Texture is therefore not taken for noise."""
+    count, bands = pixels.shape
+    centred = pixels - pixels.mean(axis=0)
+    covariance = centred.T @ centred / max(count - 1, 1)
+    floor = _LEAST_NOISE**2 * (np.mean(pixels**2) or 1)
+    if count < 2 * bands:
+        # Too few pixels to tell bands apart: one level, from the weaker half of the directions that they span.
+        spanned = np.linalg.eigvalsh(covariance)[::-1][: min(count - 1, bands)]
+        level = np.mean(spanned[len(spanned) // 2 :]) * (count - 1) / max(count - 1, bands) if count > 2 else 0
+        return np.full(bands, np.sqrt(max(level, floor)))
+
+    variance = count / (count - bands) / np.diag(np.linalg.inv(covariance + floor * np.eye(bands)))
+    # That regression is biased by the noise in its predictors. Factor analysis takes the bias out.
+    for _ in range(_ROUNDS):
+        variance = np.maximum(variance, max(floor, _LEAST_OF_TYPICAL**2 * np.median(variance)))
+        strengths, axes = np.linalg.eigh(covariance / np.sqrt(np.outer(variance, variance)))
+        quiet = bands - min(_count_signal(strengths, count), bands // 3)
+        shares = axes[:, :quiet] ** 2
+        variance = variance * (shares @ strengths[:quiet]) / np.maximum(shares.sum(axis=1), 1e-12)
+    return np.sqrt(np.maximum(variance, max(floor, _LEAST_OF_TYPICAL**2 * np.median(variance))))
+
+
+def principal_axes(whitened: np.ndarray) -> tuple[np.ndarray, int]:
+    """As rows, strongest first, and how many of them stand above unit noise."""
+    centred = whitened - whitened.mean(axis=0)
+    strengths, axes = np.linalg.eigh(centred.T @ centred / len(centred))
+    return axes.T[::-1], _count_signal(strengths, len(centred))
+
+
+def choose_smoother(pixels: np.ndarray, noise: np.ndarray, endmembers: np.ndarray) -> Smoother:
+    """Its coordinates span the library, or where that is too large, the scene's signal and the library's main part."""
+    centre = endmembers.mean(axis=0)
+    library, whitened = (endmembers - centre) / noise, (pixels - centre) / noise
+    if len(library) > _MOST_COORDINATES + 1:
+        axes, signal = principal_axes(whitened)
+        own = axes[: min(signal, _MOST_COORDINATES)]
+        rest = np.vstack([library, whitened.mean(axis=0) * len(library)])
+        rest -= rest @ own.T @ own
+        span = np.vstack([own, np.linalg.eigh(rest.T @ rest)[1].T[::-1]])[: min(_MOST_COORDINATES, len(noise))]
+    else:
+        span = np.linalg.svd(library, full_matrices=False)[2][: max(len(library) - 1, 1)]
+    return Smoother(centre, noise, principal_axes(whitened @ span.T)[0] @ span)
+
+
+def _count_signal(strengths: np.ndarray, samples: int) -> int:
+    """Eigenvalues above the largest that unit noise gives (the Marchenko-Pastur edge)."""
+    return int(np.count_nonzero(strengths > 1.05 * (1 + np.sqrt(len(strengths) / samples)) ** 2))

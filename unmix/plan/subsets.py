@@ -1,0 +1,104 @@
+"""Finds the few library spectra whose mixtures explain a set of samples. Everything here is in units of noise.
+
+A set of spectra is judged by how far the samples lie from its affine span. Unlike the constrained misfit, that
+has a known distribution when only noise is left, and it can be had for every candidate at once.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from unmix.solvers.solve import solve
+
+MOST_MEMBERS = 40
+_SIGNIFICANCE = 5.0  # standard deviations; the best of hundreds of useless spectra reaches about three
+_KEPT_EACH_ROUND = 0.6
+_MOST_CANDIDATES = 600
+_TRIALS = 6
+_MOST_MOVES = 60
+
+
+def most_used(library: np.ndarray, samples: np.ndarray, count: int) -> tuple[list[int], np.ndarray]:
+    """At most `count` spectra that carry the samples' abundance, and every spectrum's use in the first round."""
+    members = np.arange(len(library))
+    usage = first_usage = _usage(library, samples)
+    while True:
+        order = np.argsort(-usage, kind="stable")[: np.count_nonzero(usage)]
+        if len(order) <= count:
+            return members[order].tolist(), first_usage
+        members = members[order[: max(int(_KEPT_EACH_ROUND * len(order)), count)]]
+        usage = _usage(library[members], samples)
+
+
+class SubsetSearch:
+    def __init__(self, library: np.ndarray, samples: np.ndarray, counts: np.ndarray) -> None:
+        """Each sample is the mean of `counts` pixels."""
+        self._library, self._samples, self._pixels = library, len(samples), counts.sum()
+        self._mean = counts @ samples / counts.sum()
+        self._scatter = np.linalg.qr((samples - self._mean) * np.sqrt(counts)[:, None], mode="r")
+        self.price = 0.0
+
+    def search(self, start: list[int], candidates: np.ndarray, fixed: Sequence[int] = ()) -> list[int]:
+        """Local search for the least misfit, with each member priced at what noise alone could gain."""
+        members = [*fixed, *(spectrum for spectrum in start if spectrum not in fixed)]
+        # What even this generous set leaves is noise, or else error of the model, which no spectrum should chase.
+        level = self.misfit(members) / (self._samples * max(self._library.shape[1] - len(members) + 1, 1))
+        self.price = max(level, 0.5) * (self._samples + _SIGNIFICANCE * math.sqrt(2 * self._samples) + _SIGNIFICANCE**2)
+        best = self._thinned(members, len(fixed))
+        for _ in range(_MOST_MOVES):
+            better = min(self._neighbours(best, candidates, len(fixed)), key=self.cost, default=best)
+            if self.cost(better) >= self.cost(best) - 1e-6 * self.price:
+                break
+            best = better
+        return best
+
+    def cost(self, members: list[int]) -> float:
+        return self.misfit(members) + self.price * len(members)
+
+    def misfit(self, members: list[int]) -> float:
+        data, axes, _ = self._geometry(members)
+        return float(np.sum((data - data @ axes @ axes.T) ** 2))
+
+    def nearest_to_span(self, members: list[int]) -> np.ndarray:
+        """The spectra that could stand in for members: all of a small library."""
+        axes, offsets = self._geometry(members)[1], self._library - self._library[members[0]]
+        distances = np.einsum("nb,nb->n", offsets, offsets) - np.sum((offsets @ axes) ** 2, axis=1)
+        return np.argsort(distances, kind="stable")[:_MOST_CANDIDATES]
+
+    def _geometry(self, members: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The samples' second moments about the first member, and Q and R of the other members."""
+        anchor = self._library[members[0]]
+        data = np.vstack([self._scatter, math.sqrt(self._pixels) * (self._mean - anchor)])
+        return data, *np.linalg.qr((self._library[members[1:]] - anchor).T)
+
+    def _thinned(self, members: list[int], fixed: int, spared: int = -1) -> list[int]:
+        members = list(members)
+        while len(members) > max(fixed, 1):
+            data, axes, triangle = self._geometry(members)
+            # Each row is orthogonal to all members but one: the direction that the span loses with that member.
+            duals = np.linalg.inv(triangle + 1e-9 * np.eye(len(triangle)))
+            duals = np.vstack([duals.sum(axis=0), duals])
+            losses = np.sum((data @ axes @ duals.T) ** 2, axis=0) / np.sum(duals**2, axis=1)
+            losses[:fixed] = np.inf
+            losses[np.equal(members, spared)] = np.inf
+            if losses.min() >= self.price and len(members) <= MOST_MEMBERS + fixed:
+                break
+            del members[int(losses.argmin())]
+        return members
+
+    def _neighbours(self, members: list[int], candidates: np.ndarray, fixed: int) -> list[list[int]]:
+        """A spectrum that adds much may be missing. One close to the span may replace one or several members."""
+        data, axes, _ = self._geometry(members)
+        others = np.setdiff1d(candidates, members)
+        offsets = self._library[others] - self._library[members[0]]
+        offsets -= offsets @ axes @ axes.T
+        distances = np.einsum("nb,nb->n", offsets, offsets) + 1e-9
+        gains = np.sum((offsets @ data.T) ** 2, axis=1) / distances
+        hopeful = np.union1d(np.argsort(-gains)[:_TRIALS], np.argsort(distances)[:_TRIALS])
+        return [self._thinned([*members, int(spectrum)], fixed, spared=spectrum) for spectrum in others[hopeful]]
+
+
+def _usage(library: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """The root of the summed squares, which favours a spectrum that is strong somewhere over one that is faint everywhere."""
+    return np.linalg.norm(solve(library, samples, solver="fcls").abundances, axis=0)
