@@ -11,6 +11,7 @@ from unmix.plan.subsets import MOST_MEMBERS, SubsetSearch, most_used
 from unmix.solvers.solve import solve
 
 _GUIDES = 300
+_NOISE_LEFT = 0.15
 _WORST_CELLS = 256
 _UNEXPLAINED = 6.0  # standard deviations of the misfit
 _MOST_LOOKS = 6
@@ -47,7 +48,8 @@ def _needed(library: np.ndarray, cells: Cells, fixed: Sequence[int] = ()) -> lis
     axes, signal = principal_axes(pixels)
     centre, strong = pixels.mean(axis=0), axes[: signal + 2]
     guides = np.vstack([_some(pixels), _some(means)])
-    guides = centre + (guides - centre) @ strong.T @ strong
+    # With no noise at all, the solver would spend long on differences that mean nothing.
+    guides += (1 - _NOISE_LEFT) * (centre + (guides - centre) @ strong.T @ strong - guides)
     start, usage = most_used(library, guides, max(min(MOST_MEMBERS, library.shape[1] // 3), library.shape[1] if library.shape[1] < _FEWEST_BANDS else 0))
     if library.shape[1] < _FEWEST_BANDS:
         return start

@@ -12,7 +12,7 @@ import numpy as np
 from unmix.solvers.solve import solve
 
 MOST_MEMBERS = 40
-_SIGNIFICANCE = 5.0  # standard deviations; the best of hundreds of useless spectra reaches about three
+_SIGNIFICANCE = 3.5  # standard deviations; the best of hundreds of useless spectra reaches about three
 _KEPT_EACH_ROUND = 0.6
 _MOST_CANDIDATES = 600
 _TRIALS = 6

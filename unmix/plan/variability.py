@@ -6,10 +6,10 @@ import numpy as np
 
 from unmix.models.mixing import Draw
 
-_SPECTRA_PER_DRAW = 36
+_SPECTRA_PER_DRAW = 42
 # Added to the library's covariance, as shares of its mean variance: it has too few spectra to stand alone.
 _WHITE_SHARE = 0.1
-_SMOOTH_SHARE = 0.1
+_SMOOTH_SHARE = 0.06
 _SMOOTH_OVER = 1 / 9  # of the bands
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from unmix.solvers.compilation import routine
 from unmix.solvers.gram import PRICING_WIDTH, Gram, product
 from unmix.solvers.simd import (
+    WIDE_LANES,
     WIDE_LANES32,
     ahead,
     first_lane,
@@ -25,7 +26,6 @@ from unmix.solvers.simd import (
 from unmix.solvers.support import (
     Support,
     advance,
-    aim_at,
     aim_exactly,
     append,
     apply_inverse,
@@ -44,6 +44,7 @@ _JOINING_SLOPE = 1e-11
 _LEAVING_SLOPE = 1e-13
 _NEGLIGIBLE_ABUNDANCE = 1e-7
 _DRIFT = 1e-9
+_STEPS_PER_REFINEMENT = 16
 _FAR = 1e30
 
 
@@ -54,17 +55,21 @@ def minimise(gram: Gram, support: Support, size: int, pixel_square: float, most_
     Returns the size, the steps taken (`most_steps` + 1 if they ran out) and the squared residual.
     """
     rounding = _FLOAT32_ROUNDING * (1.0 + math.sqrt(pixel_square))
-    steps = 0
+    steps, refined, misfit = 0, False, 0.0
     while True:
         spectrum, level = _price(gram, support, size)
         doubt = (size + 3) * rounding
         if support.coarse_gradient[spectrum] > level - doubt:
-            size, moved, misfit = _refine(gram, support, size, pixel_square)
-            if moved:
-                level = _price(gram, support, size)[1]
-            spectrum = _exact_candidate(gram, support, size, pixel_square, level + doubt)
+            spectrum = _exact_candidate(gram, support, size, pixel_square, level, doubt)
+            # Slopes this small can be drift, which is undone now and then, and always before the end.
+            if not refined and (spectrum < 0 or steps % _STEPS_PER_REFINEMENT == 0):
+                size, moved, misfit = _refine(gram, support, size, pixel_square)
+                refined = True
+                if moved:
+                    continue
             if spectrum < 0:
                 return size, steps, pixel_square + misfit
+        refined = False
         steps += 1
         if steps > most_steps:
             return size, steps, pixel_square + update_gradient(gram, support, size)
@@ -127,18 +132,26 @@ def _price(gram: Gram, support: Support, size: int) -> tuple[int, float]:
 
 
 @routine
-def _exact_candidate(gram: Gram, support: Support, size: int, pixel_square: float, limit: float) -> int:
+def _exact_candidate(gram: Gram, support: Support, size: int, pixel_square: float, level: float, doubt: float) -> int:
     """Among the spectra that float32 could not rule out, the one of steepest descent, or -1."""
     scale = pixel_square + mean_square_norm(gram, support, size)
     best, steepest = -1, 0.0
     for at in range(0, gram.spectrum_count, WIDE_LANES32):
-        lanes = lanes_at_most(load_wide(support.coarse_gradient, at), splat_wide(np.float32(limit)))
+        lanes = lanes_at_most(load_wide(support.coarse_gradient, at), splat_wide(np.float32(level + doubt)))
+        if not lanes:
+            continue
+        low = high = splat_wide(-level)
+        for member in range(size):
+            row, weight = ahead(gram.exact, support.members[member] * gram.stride + at), splat_wide(support.abundances[member])
+            low, high = fma(weight, load_wide(row, 0), low), fma(weight, load_wide(row, WIDE_LANES), high)
+        store(support.slopes, 0, low)
+        store(support.slopes, WIDE_LANES, high)
         while lanes:
-            spectrum = at + first_lane(lanes)
+            lane = first_lane(lanes)
             lanes &= lanes - 1
-            slope = aim_at(gram, support, size, spectrum)[0]
-            if slope < min(steepest, -_JOINING_SLOPE * (scale + gram.diagonal[spectrum])):
-                best, steepest = spectrum, slope
+            slope = support.slopes[lane] - support.cross[at + lane]
+            if slope < min(steepest, -_JOINING_SLOPE * (scale + gram.diagonal[at + lane])):
+                best, steepest = at + lane, slope
     return best
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from unmix.solvers.compilation import routine
 from unmix.solvers.gram import Gram, GramArrays, product
-from unmix.solvers.simd import LANES, Pointer, address, ahead, aligned_zeros, fma, load, padded, splat, store
+from unmix.solvers.simd import LANES, WIDE_LANES32, Pointer, address, ahead, aligned_zeros, fma, load, padded, splat, store
 from unmix.solvers.vectors import add_scaled, clear, dot, set_scaled
 
 _OUT_OF_REACH = -1e30  # as a member's coarse product with the pixel, it keeps pricing from choosing it again
@@ -28,6 +28,7 @@ class SupportArrays(NamedTuple):
     per_member: np.ndarray
     inverse: np.ndarray
     per_spectrum: np.ndarray
+    slopes: np.ndarray
 
 
 class Support(NamedTuple):
@@ -46,6 +47,7 @@ class Support(NamedTuple):
     cross: Pointer  # inner products with the pixel
     coarse_cross: Pointer
     coarse_gradient: Pointer
+    slopes: Pointer  # scratch for one vector of them in float64
 
 
 def support_stride(gram: GramArrays) -> int:
@@ -61,6 +63,7 @@ def allocate_support(gram: GramArrays) -> SupportArrays:
         aligned_zeros(_VECTORS, stride),
         aligned_zeros(stride, stride),
         per_spectrum,
+        aligned_zeros(WIDE_LANES32),
     )
 
 
@@ -85,6 +88,7 @@ def open_support(arrays: SupportArrays, gram: Gram, cross: Pointer) -> Support:
         cross,
         coarse,
         ahead(coarse, gram.stride),
+        address(arrays.slopes),
     )
 
 
