@@ -16,6 +16,7 @@ _EXAMPLES = """\b
 Examples:
   unmix cube.tif library.csv
   unmix cube.hdr library.sli --class-column level_3 -o maps
+  unmix cube.tif library.csv --preset cover --truth reference.tif
   unmix cube.tif library.csv --exclude 1340-1445,1790-1955 --dry-run
   unmix scenes/*.tif library.csv -o maps --resume
 
@@ -72,6 +73,8 @@ _GROUPS: dict[str, list[click.Parameter]] = {
                "(default DIR: unmixed)."),
         _switch("--overwrite", "Replace a finished result."),
         _value("--truth", "FILE", "Score against a raster of true abundances, matched by band name."),
+        _switch("--residuals", "Also write observed minus fitted spectra, as residuals.tif."),
+        _switch("--cog", "Write cloud-optimised GeoTIFFs, with overviews."),
         _switch("--no-report", "Do not write report.html."),
         _switch("--json", "Print JSON instead of the closing table."),
         _switch("--quiet", "Print only warnings and errors (and --json)."),
@@ -79,6 +82,9 @@ _GROUPS: dict[str, list[click.Parameter]] = {
     ],
     "Running": [
         _value("--workers", "N", "Threads to use (default: one per core)."),
+        _value("--memory", "SIZE", "The memory to stay within, such as 4GB (default: 1GB)."),
+        _value("--scheduler", "ADDRESS", "Solve on a dask.distributed cluster, such as tcp://HOST:8786."),
+        _switch("--resume", "Skip finished cubes, and continue an interrupted one."),
     ],
 }  # fmt: skip
 

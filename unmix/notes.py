@@ -33,3 +33,7 @@ def runs(numbers: Iterable[int]) -> str:
     """1, 2, 3, 7 as "1-3, 7"."""
     groups = ([number for _, number in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]))
     return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in groups)
+
+
+def area_text(km2: float) -> str:
+    return f"{km2:,.0f}" if km2 >= 1000 else f"{km2:#.4g}" if km2 > 0 else "0"

@@ -6,10 +6,12 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
-from unmix.driver.graph import run_on_threads, single_threaded_blas
-from unmix.driver.preview import choose_preview
+from unmix.driver.cluster import connected, run_on_cluster
+from unmix.driver.graph import Save, run_on_threads, single_threaded_blas
+from unmix.driver.preview import Preview, choose_preview
 from unmix.driver.tally import merge_tallies
 from unmix.driver.task import Job, TaskResult
 from unmix.errors import InputError, OutputError
@@ -19,10 +21,10 @@ from unmix.options import Options
 from unmix.plan.area import measure_pixel_areas
 from unmix.plan.layout import Layout, choose_layout
 from unmix.plan.scene import make_plan
-from unmix.readers.cube import Cube
+from unmix.readers.cube import Cube, Window
 from unmix.readers.library import Library
 from unmix.writers import store as block_store
-from unmix.writers.folder import SUMMARY, OutputFolder
+from unmix.writers.folder import REPORT, SUMMARY, OutputFolder
 from unmix.writers.rasters import describe_rasters, write_raster
 from unmix.writers.store import BlockStore
 from unmix.writers.summary import Summary, as_json_values, describe_plan, describe_results, write_summary
@@ -48,7 +50,7 @@ class Run:
 
     def execute(self) -> Summary:
         """The folder must be claimed."""
-        with single_threaded_blas():
+        with single_threaded_blas(), self._scheduler() as run_tasks:
             earlier_shape = self._interrupted_block_shape()
             job, layout = self._plan()
             if earlier_shape is None:
@@ -57,7 +59,9 @@ class Run:
                 with closing(BlockStore(self.folder.store_path)) as store:
                     if earlier_shape is None:
                         store.begin({**self.request, "block_shape": layout.block_shape})
-                    self._solve(job, earlier_shape or layout.block_shape, layout.workers, store)
+                    self._solve(
+                        partial(run_tasks, job, workers=layout.workers), earlier_shape or layout.block_shape, store
+                    )
                     summary = self._write(job, layout.workers, store)
             except InputError:
                 # Mending the input will change it, so these blocks could never be resumed.
@@ -66,6 +70,15 @@ class Run:
                 raise
         self.folder.publish()
         return summary
+
+    @contextmanager
+    def _scheduler(self) -> Iterator[Callable[..., None]]:
+        """Connects first, so that a wrong address is refused before any work."""
+        if self.options.scheduler is None:
+            yield run_on_threads
+        else:
+            with connected(self.options.scheduler) as client:
+                yield lambda job, windows, save, workers: run_on_cluster(client, job, windows, save)
 
     def _interrupted_block_shape(self) -> tuple[int, int] | None:
         """With `resume`, how the interrupted run cut the scene; it may have had other workers or memory."""
@@ -109,7 +122,9 @@ class Run:
         self._note(*plan.notes, *layout.notes)
         return job, layout
 
-    def _solve(self, job: Job, block_shape: tuple[int, int], workers: int, store: BlockStore) -> None:
+    def _solve(
+        self, run_tasks: Callable[[list[Window], Save], None], block_shape: tuple[int, int], store: BlockStore
+    ) -> None:
         windows, finished = list(self.cube.grid.window.split(*block_shape)), store.finished()
         waiting = [window for window in windows if window not in finished]
         if finished:
@@ -122,7 +137,7 @@ class Run:
             self._progress("solve", next(saved) / len(windows))
 
         with self._stage("solve"):
-            run_on_threads(job, waiting, save, workers)
+            run_tasks(waiting, save)
 
     def _write(self, job: Job, threads: int, store: BlockStore) -> Summary:
         """Into the staging folder."""
@@ -135,9 +150,26 @@ class Run:
             for done, raster in enumerate(rasters, start=1):
                 write_raster(staging / f"{raster.layer}.tif", raster, store, threads, self.options.cog)
                 self._progress("write", done / len(rasters))
+        if job.preview is not None:
+            with self._stage("report"):
+                self._write_report(job, job.preview, store, staging)
         summary = self._summary_so_far(staging)
         write_summary(staging / SUMMARY, summary)
         return summary
+
+    def _write_report(self, job: Job, preview: Preview, store: BlockStore, staging: Path) -> None:
+        try:
+            # Imported here: matplotlib takes half a second, and a fault in it must not cost the rasters.
+            from unmix.writers.report.content import gather_content
+            from unmix.writers.report.page import render_report
+
+            summary = self._summary_so_far(staging)
+            content = gather_content(job, preview, self.library, store, summary)
+            (staging / REPORT).write_text(render_report(content, self.library, summary), "utf-8", errors="replace")
+        except Exception as error:
+            (staging / REPORT).unlink(missing_ok=True)
+            text = f"The report could not be made ({type(error).__name__}: {error}). The rasters are complete."
+            self._note(Note("report", text, warning=True))
 
     def _summary_so_far(self, staging: Path) -> Summary:
         files = [*sorted(path.name for path in staging.iterdir()), SUMMARY]

@@ -60,5 +60,7 @@ def _joined(parts: list[Estimate], order: np.ndarray) -> Estimate:
     def join(values: list[Any]) -> Any:
         return None if values[0] is None else np.concatenate(values)[order]
 
-    arrays = (join([getattr(part, name) for part in parts]) for name in ("abundances", "weights", "converged", "spread"))
+    arrays = (
+        join([getattr(part, name) for part in parts]) for name in ("abundances", "weights", "converged", "spread")
+    )
     return Estimate(*arrays, extras={name: join([part.extras[name] for part in parts]) for name in parts[0].extras})

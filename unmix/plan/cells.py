@@ -49,7 +49,9 @@ def best_cells(scene: ScenePixels, score: Callable[[Cells], np.ndarray], count: 
         stored, keep = scene.cube.source.read(window), read_keep(scene.mask, window)
         for part in window.split(SIDE * max(min(rows, 64) // SIDE, 1), _DECODED_PIXELS // min(rows, 64) // SIDE * SIDE):
             inner = part.inside(window).slices
-            cells = _cut(*decode(scene.decoding, stored[inner], None if keep is None else keep[inner]), part, grid.width)
+            cells = _cut(
+                *decode(scene.decoding, stored[inner], None if keep is None else keep[inner]), part, grid.width
+            )
             scores = score(cells)
             hopeful = np.arange(len(scores)) if lowest is None else np.flatnonzero(scores >= lowest)
             kept.append((cells.take(hopeful), scores[hopeful]))

@@ -37,7 +37,9 @@ class ModelChoice:
         self.model = replace(self.model, recipe=replace(self.model.recipe, **recipe))
 
 
-def choose_model(scene: ScenePixels, library: Library, match: Match, outputs: OutputBands, options: Options) -> ModelChoice:
+def choose_model(
+    scene: ScenePixels, library: Library, match: Match, outputs: OutputBands, options: Options
+) -> ModelChoice:
     recipe = Recipe(SolverSettings.of(options), options.normalize == "brightness", options.shade)
     choice = ModelChoice(Model(match.endmembers, match.kept, Grouping(outputs.band_of_spectrum[match.kept]), recipe))
     if options.prune or options.spatial:
@@ -68,7 +70,9 @@ def _learn_from_scene(choice: ModelChoice, scene: ScenePixels, library: Library,
     pixels = cells.pixels[cells.usable]
     noise = estimate_noise(pixels)
     choice.decisions["noise"] = noise
-    choice.note(f"Noise is about {np.median(noise):.2g} ({noise.min():.2g} to {noise.max():.2g}); bands are weighted by it.")
+    choice.note(
+        f"Noise is about {np.median(noise):.2g} ({noise.min():.2g} to {noise.max():.2g}); bands are weighted by it."
+    )
     if options.prune:
         # A scene whose brightness is free holds black as well as its materials.
         black = np.zeros((int(model.recipe.shade or model.recipe.normalize), len(noise)))
@@ -78,7 +82,9 @@ def _learn_from_scene(choice: ModelChoice, scene: ScenePixels, library: Library,
         model = replace(model, endmembers=model.endmembers[kept], spectra=model.spectra[kept], grouping=grouping)
         names = choice.decisions["pruned_to"] = [library.names[index] for index in model.spectra]
         choice.note(f"Pruned the library to {len(names)} of {len(library.names):,} spectra: {listed(names)}.")
-    choice.model = replace(model, smoother=choose_smoother(pixels, noise, model.endmembers)) if options.spatial else model
+    choice.model = (
+        replace(model, smoother=choose_smoother(pixels, noise, model.endmembers)) if options.spatial else model
+    )
     choice.amend(covariance=noise**2)
 
 

@@ -44,15 +44,19 @@ def choose_smoother(pixels: np.ndarray, noise: np.ndarray, endmembers: np.ndarra
     """Its coordinates span the library, or where that is too large, the scene's signal and the library's main part."""
     centre = endmembers.mean(axis=0)
     library, whitened = (endmembers - centre) / noise, (pixels - centre) / noise
-    if len(library) > _MOST_COORDINATES + 1:
+    span = _main_directions(library)
+    if len(span) > _MOST_COORDINATES:
         axes, signal = principal_axes(whitened)
         own = axes[: min(signal, _MOST_COORDINATES)]
         rest = np.vstack([library, whitened.mean(axis=0) * len(library)])
-        rest -= rest @ own.T @ own
-        span = np.vstack([own, np.linalg.eigh(rest.T @ rest)[1].T[::-1]])[: min(_MOST_COORDINATES, len(noise))]
-    else:
-        span = np.linalg.svd(library, full_matrices=False)[2][: max(len(library) - 1, 1)]
+        span = np.vstack([own, _main_directions(rest - rest @ own.T @ own)])[:_MOST_COORDINATES]
     return Smoother(centre, noise, principal_axes(whitened @ span.T)[0] @ span)
+
+
+def _main_directions(vectors: np.ndarray) -> np.ndarray:
+    """As rows, strongest first; at least one, and none that only rounding put there."""
+    strengths, axes = np.linalg.eigh(vectors.T @ vectors)
+    return axes.T[::-1][: max(np.count_nonzero(strengths > 1e-10 * strengths[-1]), 1)]
 
 
 def _count_signal(strengths: np.ndarray, samples: int) -> int:

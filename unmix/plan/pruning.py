@@ -50,7 +50,11 @@ def _needed(library: np.ndarray, cells: Cells, fixed: Sequence[int] = ()) -> lis
     guides = np.vstack([_some(pixels), _some(means)])
     # With no noise at all, the solver would spend long on differences that mean nothing.
     guides += (1 - _NOISE_LEFT) * (centre + (guides - centre) @ strong.T @ strong - guides)
-    start, usage = most_used(library, guides, max(min(MOST_MEMBERS, library.shape[1] // 3), library.shape[1] if library.shape[1] < _FEWEST_BANDS else 0))
+    start, usage = most_used(
+        library,
+        guides,
+        max(min(MOST_MEMBERS, library.shape[1] // 3), library.shape[1] if library.shape[1] < _FEWEST_BANDS else 0),
+    )
     if library.shape[1] < _FEWEST_BANDS:
         return start
 
@@ -67,23 +71,29 @@ def _needed(library: np.ndarray, cells: Cells, fixed: Sequence[int] = ()) -> lis
 
 def _within_reach(library: np.ndarray, members: list[int], spare: list[int], guides: np.ndarray) -> list[int]:
     """A span can hold the scene while its simplex does not. Adds spare spectra while one helps the fit beyond noise."""
-
-    def misfit(spectra: list[int]) -> float:
-        return float(np.mean(solve(library[spectra], guides, solver="fcls").rmse ** 2)) * library.shape[1]
-
     while others := [spectrum for spectrum in spare if spectrum not in members]:
-        now, trials = misfit(members), [misfit([*members, spectrum]) for spectrum in others]
+        now, trials = (
+            _misfit(library[members], guides),
+            [_misfit(library[[*members, spectrum]], guides) for spectrum in others],
+        )
         if now - min(trials) < max(2.0, 0.05 * now):
             break
         members = [*members, others[int(np.argmin(trials))]]
     return members
 
 
+def _misfit(spectra: np.ndarray, samples: np.ndarray) -> float:
+    """The mean squared residual of the constrained fit."""
+    return float(np.mean(solve(spectra, samples, solver="fcls").rmse ** 2)) * spectra.shape[1]
+
+
 def _surprise(members: np.ndarray, cells: Cells) -> np.ndarray:
     """How far each pixel, and each cell's mean, lies from the members' span, in standard deviations of noise."""
     axes = np.linalg.qr((members[1:] - members[0]).T)[0]
     offsets = (cells.pixels - members[0]) * cells.usable[..., None]
-    offsets = np.concatenate([offsets, offsets.sum(axis=1, keepdims=True) / np.sqrt(cells.counts)[:, None, None]], axis=1)
+    offsets = np.concatenate(
+        [offsets, offsets.sum(axis=1, keepdims=True) / np.sqrt(cells.counts)[:, None, None]], axis=1
+    )
     freedom = max(offsets.shape[-1] - axes.shape[1], 1)
     squares = np.einsum("cpb,cpb->cp", offsets, offsets) - np.sum((offsets @ axes) ** 2, axis=-1)
     return (squares - freedom) / np.sqrt(2 * freedom)

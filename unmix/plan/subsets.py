@@ -37,26 +37,27 @@ class SubsetSearch:
         self._library, self._samples, self._pixels = library, len(samples), counts.sum()
         self._mean = counts @ samples / counts.sum()
         self._scatter = np.linalg.qr((samples - self._mean) * np.sqrt(counts)[:, None], mode="r")
-        self.price = 0.0
+        self._price = 0.0
 
     def search(self, start: list[int], candidates: np.ndarray, fixed: Sequence[int] = ()) -> list[int]:
         """Local search for the least misfit, with each member priced at what noise alone could gain."""
         members = [*fixed, *(spectrum for spectrum in start if spectrum not in fixed)]
         # What even this generous set leaves is noise, or else error of the model, which no spectrum should chase.
-        level = self.misfit(members) / (self._samples * max(self._library.shape[1] - len(members) + 1, 1))
-        self.price = max(level, 0.5) * (self._samples + _SIGNIFICANCE * math.sqrt(2 * self._samples) + _SIGNIFICANCE**2)
+        level = self._misfit(members) / (self._samples * max(self._library.shape[1] - len(members) + 1, 1))
+        doubt = max(level, 0.5) * _SIGNIFICANCE * (math.sqrt(2 * self._samples) + _SIGNIFICANCE)
+        self._price = max(level, 0.5) * self._samples + doubt
         best = self._thinned(members, len(fixed))
         for _ in range(_MOST_MOVES):
-            better = min(self._neighbours(best, candidates, len(fixed)), key=self.cost, default=best)
-            if self.cost(better) >= self.cost(best) - 1e-6 * self.price:
+            better = min(self._neighbours(best, candidates, len(fixed)), key=self._cost, default=best)
+            if self._cost(better) >= self._cost(best) - 1e-6 * self._price:
                 break
             best = better
         return best
 
-    def cost(self, members: list[int]) -> float:
-        return self.misfit(members) + self.price * len(members)
+    def _cost(self, members: list[int]) -> float:
+        return self._misfit(members) + self._price * len(members)
 
-    def misfit(self, members: list[int]) -> float:
+    def _misfit(self, members: list[int]) -> float:
         data, axes, _ = self._geometry(members)
         return float(np.sum((data - data @ axes @ axes.T) ** 2))
 
@@ -82,23 +83,32 @@ class SubsetSearch:
             losses = np.sum((data @ axes @ duals.T) ** 2, axis=0) / np.sum(duals**2, axis=1)
             losses[:fixed] = np.inf
             losses[np.equal(members, spared)] = np.inf
-            if losses.min() >= self.price and len(members) <= MOST_MEMBERS + fixed:
+            if losses.min() >= self._price and len(members) <= MOST_MEMBERS + fixed:
                 break
             del members[int(losses.argmin())]
         return members
 
     def _neighbours(self, members: list[int], candidates: np.ndarray, fixed: int) -> list[list[int]]:
         """A spectrum that adds much may be missing. One close to the span may replace one or several members."""
-        data, axes, _ = self._geometry(members)
         others = np.setdiff1d(candidates, members)
+        gains, distances = self._prospects(members, others)
+        hopeful = others[np.union1d(np.argsort(-gains)[:_TRIALS], np.argsort(distances)[:_TRIALS])]
+        grown = [self._thinned([*members, int(spectrum)], fixed, spared=spectrum) for spectrum in hopeful]
+        rests = [
+            members[:at] + members[at + 1 :] for at in range(fixed, len(members)) if len(members) > 1 and others.size
+        ]
+        swapped = [[*rest, int(others[self._prospects(rest, others)[0].argmax()])] for rest in rests]
+        return grown + [self._thinned(swap, fixed) for swap in swapped]
+
+    def _prospects(self, members: list[int], others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What each other spectrum would gain, and its squared distance from the span."""
+        data, axes, _ = self._geometry(members)
         offsets = self._library[others] - self._library[members[0]]
         offsets -= offsets @ axes @ axes.T
         distances = np.einsum("nb,nb->n", offsets, offsets) + 1e-9
-        gains = np.sum((offsets @ data.T) ** 2, axis=1) / distances
-        hopeful = np.union1d(np.argsort(-gains)[:_TRIALS], np.argsort(distances)[:_TRIALS])
-        return [self._thinned([*members, int(spectrum)], fixed, spared=spectrum) for spectrum in others[hopeful]]
+        return np.sum((offsets @ data.T) ** 2, axis=1) / distances, distances
 
 
 def _usage(library: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    """The root of the summed squares, which favours a spectrum that is strong somewhere over one that is faint everywhere."""
+    """A root of summed squares, which favours a spectrum that is strong somewhere over one faint everywhere."""
     return np.linalg.norm(solve(library, samples, solver="fcls").abundances, axis=0)

@@ -142,7 +142,10 @@ def _exact_candidate(gram: Gram, support: Support, size: int, pixel_square: floa
             continue
         low = high = splat_wide(-level)
         for member in range(size):
-            row, weight = ahead(gram.exact, support.members[member] * gram.stride + at), splat_wide(support.abundances[member])
+            row, weight = (
+                ahead(gram.exact, support.members[member] * gram.stride + at),
+                splat_wide(support.abundances[member]),
+            )
             low, high = fma(weight, load_wide(row, 0), low), fma(weight, load_wide(row, WIDE_LANES), high)
         store(support.slopes, 0, low)
         store(support.slopes, WIDE_LANES, high)

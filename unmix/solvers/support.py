@@ -12,7 +12,19 @@ import numpy as np
 
 from unmix.solvers.compilation import routine
 from unmix.solvers.gram import Gram, GramArrays, product
-from unmix.solvers.simd import LANES, WIDE_LANES32, Pointer, address, ahead, aligned_zeros, fma, load, padded, splat, store
+from unmix.solvers.simd import (
+    LANES,
+    WIDE_LANES32,
+    Pointer,
+    address,
+    ahead,
+    aligned_zeros,
+    fma,
+    load,
+    padded,
+    splat,
+    store,
+)
 from unmix.solvers.vectors import add_scaled, clear, dot, set_scaled
 
 _OUT_OF_REACH = -1e30  # as a member's coarse product with the pixel, it keeps pricing from choosing it again

@@ -49,6 +49,8 @@ class Messages(logging.Handler):
         level = logger.level
         logger.addHandler(self)
         logger.setLevel(logging.INFO)
+        # It would otherwise remark on its font cache, and on a home folder that it cannot write to.
+        logging.getLogger("matplotlib").setLevel(logging.ERROR)
         try:
             if self._shows_bar:
                 self._bar.start()

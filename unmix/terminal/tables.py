@@ -7,7 +7,7 @@ from rich import box
 from rich.table import Table
 
 from unmix.batch import Outcome
-from unmix.notes import listed, runs
+from unmix.notes import area_text, listed, runs
 from unmix.terminal.messages import plain_console
 from unmix.writers.summary import Summary
 
@@ -23,7 +23,7 @@ def print_result(summary: Summary) -> None:
     has_area = cover[0]["area_km2"] is not None
     table = _table([summary["decisions"]["abundances_by"].title()], ["Cover", *["Area (km²)"] * has_area])
     for band in shown:
-        table.add_row(band["name"], f"{abs(band['mean']):.1%}", *[_area(band["area_km2"] or 0)] * has_area)
+        table.add_row(band["name"], f"{abs(band['mean']):.1%}", *[area_text(band["area_km2"] or 0)] * has_area)
     plain_console().print(table)
 
     causes = ", ".join(
@@ -90,10 +90,6 @@ def _table(texts: list[str], numbers: list[str]) -> Table:
 
 def _total(bands: list[dict[str, Any]], key: str) -> float:
     return sum(band[key] or 0 for band in bands)
-
-
-def _area(km2: float) -> str:
-    return f"{km2:,.0f}" if km2 >= 1000 else f"{abs(km2):#.4g}"
 
 
 def _print_lines(lines: dict[str, str], summary: Summary, blank_first: bool = False) -> None:

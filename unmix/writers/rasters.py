@@ -1,5 +1,6 @@
 """Assembles a layer of the block store into a GeoTIFF."""
 
+import ctypes
 import errno
 import math
 from collections.abc import Iterator
@@ -59,11 +60,27 @@ def write_raster(path: Path, raster: Raster, store: BlockStore, threads: int, co
 @contextmanager
 def _gdal(path: Path) -> Iterator[None]:
     # Without side files (PAM), everything that describes a raster is inside it.
-    with rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_PAM_ENABLED="NO"):
+    with rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_PAM_ENABLED="NO"), _quiet_libtiff():
         try:
             yield
         except (RasterioError, CPLE_BaseError) as error:
             raise OSError(errno.EIO, f"{path.name} could not be written in full") from error
+
+
+@contextmanager
+def _quiet_libtiff() -> Iterator[None]:
+    """libtiff prints a line of its own for every write that a full disk refuses, past GDAL's error handling."""
+    try:
+        set_handler = ctypes.CDLL(rasterio.shutil.__file__).TIFFSetErrorHandler
+    except (OSError, AttributeError):
+        yield
+        return
+    set_handler.argtypes, set_handler.restype = [ctypes.c_void_p], ctypes.c_void_p
+    usual = set_handler(None)
+    try:
+        yield
+    finally:
+        set_handler(usual)
 
 
 def _write_tiles(path: Path, raster: Raster, store: BlockStore, threads: int) -> None:

@@ -1,0 +1,92 @@
+"""Plots. They hold no text from users' files: names go in the page, beside them."""
+
+import io
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from unmix.writers.report.content import Content, ExamplePixel
+from unmix.writers.report.maps import data_uri
+
+MEMBER_COLOURS = ("#0072B2", "#009E73", "#E69F00", "#CC79A7")
+OBSERVED, FITTED = "#000000", "#D55E00"
+_DPI = 120
+_SCATTERED = 3000
+
+
+def rsnr_histogram(rsnr_db: np.ndarray, low: float, high: float, median: float) -> str:
+    axes = _axes("RSNR (dB)", "Share of pixels (%)")
+    counts, edges = np.histogram(np.clip(rsnr_db[~np.isnan(rsnr_db)], low, high), 50, (low, high))
+    axes.stairs(100 * counts / max(counts.sum(), 1), edges, fill=True, color=MEMBER_COLOURS[0])
+    axes.axvline(median, color=FITTED, linestyle="--")
+    return _png(axes)
+
+
+def spectra_plot(content: Content, example: ExamplePixel, axis_label: str) -> str:
+    axes = _axes(axis_label, "Reflectance")
+    for (*_, spectrum), colour in zip(example.members, MEMBER_COLOURS, strict=False):
+        axes.plot(*_curve(content, spectrum), color=colour, linewidth=0.8, alpha=0.8)
+    axes.plot(*_curve(content, example.observed), color=OBSERVED, linewidth=1.5)
+    axes.plot(*_curve(content, example.fitted), color=FITTED, linewidth=1.3, linestyle="--")
+    return _png(axes)
+
+
+def residual_plot(content: Content, mean: np.ndarray, rms: np.ndarray, axis_label: str) -> str:
+    axes = _axes(axis_label, "Observed − fitted", size=(6.4, 2.9))
+    positions, spread = _curve(content, rms)
+    axes.fill_between(positions, -spread, spread, color="#56B4E9", alpha=0.35, linewidth=0)
+    axes.axhline(0, color="#666666", linewidth=0.6)
+    axes.plot(*_curve(content, mean), color=MEMBER_COLOURS[0])
+    order = np.argsort(content.band_positions)
+    ordered, dropped = content.band_positions[order], ~np.isin(order, content.bands_used)
+    edges = np.concatenate([ordered[:1], (ordered[1:] + ordered[:-1]) / 2, ordered[-1:]])
+    for start, stop in np.flatnonzero(np.diff(dropped, prepend=False, append=False)).reshape(-1, 2):
+        axes.axvspan(edges[start], edges[stop], color="#D9D9D9", linewidth=0, zorder=0)
+    return _png(axes)
+
+
+class TruthPlot:
+    """One figure serves every class, since making axes takes longer than drawing on them."""
+
+    def __init__(self) -> None:
+        self._axes = _axes("True", "Estimated", size=(2.4, 2.4))
+        self._axes.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03), xticks=(0, 0.5, 1), yticks=(0, 0.5, 1))
+        self._axes.plot((0, 1), (0, 1), color="#666666", linewidth=0.7)
+        (self._points,) = self._axes.plot(
+            [], [], ".", color=MEMBER_COLOURS[0], markersize=5, alpha=0.4, markeredgewidth=0
+        )
+
+    def draw(self, true: np.ndarray, estimated: np.ndarray) -> str:
+        shown = np.random.default_rng(0).permutation(len(true))[:_SCATTERED]
+        self._points.set_data(true[shown], estimated[shown])
+        return _png(self._axes)
+
+
+def _curve(content: Content, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In order of wavelength, and broken where bands were dropped or were never there."""
+    positions = content.band_positions[content.bands_used]
+    order = np.argsort(positions)
+    positions, steps = positions[order], np.diff(positions[order])
+    breaks = np.flatnonzero(steps > 3.5 * np.median(steps)) + 1 if len(steps) > 15 else np.arange(0)
+    return np.insert(positions, breaks, np.nan), np.insert(values[order], breaks, np.nan)
+
+
+def _axes(x_label: str, y_label: str, size: tuple[float, float] = (4.2, 2.9)) -> Axes:
+    # Margins are fixed in inches: an automatic layout would double the time to draw.
+    left, bottom = (0.9 if size[0] > 5 else 0.66) / size[0], 0.5 / size[1]
+    axes = Figure(figsize=size).add_axes((left, bottom, 0.96 - left, 0.95 - bottom))
+    axes.set_xlabel(x_label, fontsize=10)
+    axes.set_ylabel(y_label, fontsize=10)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=9)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(5, steps=(1, 2, 5, 10)))
+    return axes
+
+
+def _png(axes: Axes) -> str:
+    content = io.BytesIO()
+    axes.get_figure(root=True).savefig(content, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})  # type: ignore[union-attr]
+    return data_uri(content.getvalue(), "png")
