@@ -1,5 +1,7 @@
 """The `unmix` command: options in, exit code out. Nothing heavy is imported until there is work to do."""
 
+import gc
+import io
 import os
 import re
 import sys
@@ -145,7 +147,12 @@ def run(arguments: Sequence[str] | None = None) -> int:
 def main() -> None:
     # Workers fill the cores, so BLAS need not spend start-up time and memory on threads of its own.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing numba and GDAL makes a million objects that stay; searching them for garbage costs half a second.
+    gc.set_threshold(200_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a name that the terminal cannot show must not fail a finished run
     code = run()
+    gc.freeze()
     if code:
         # A normal exit would wait for the workers to finish blocks that nobody will use.
         sys.stdout.flush()

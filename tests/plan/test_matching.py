@@ -189,13 +189,23 @@ def unmix_real(data, folder, cube, library):
 @pytest.mark.parametrize(
     ("cube", "library", "rsnr_db", "holds"),
     [
-        ("enmap/*96_96.tif", BERLIN, 28, lambda s: s["decisions"]["bands_dropped"]["flagged bad in the file"] == list(range(130, 136))),
-        ("emit/*unmix_ex", "files/emit/convex*", 31, lambda s: (s["decisions"]["bands_used"], s["inputs"]["library"]["bands"]) == (244, 285)),
+        (
+            "enmap/*96_96.tif",
+            BERLIN,
+            28,
+            lambda s: s["decisions"]["bands_dropped"]["flagged bad in the file"] == list(range(130, 136)),
+        ),
+        (
+            "emit/*unmix_ex",
+            "files/emit/convex*",
+            31,
+            lambda s: (s["decisions"]["bands_used"], s["inputs"]["library"]["bands"]) == (244, 285),
+        ),
         ("emit/*unmix_ex", "files/emit/basic*", 14, lambda s: s["decisions"]["library_scale"] == 10000),
         ("berlin_244/*.bsq", "files/berlin_244/*.sli", 21, lambda s: s["decisions"]["cube_scale"] == 10000),
         ("neon/ex.h5", BERLIN, 25, lambda s: rasterio.CRS.from_wkt(s["inputs"]["cube"]["crs"]).to_epsg() == 32611),
     ],
-)  # fmt: skip
+)
 def test_real_pairs_with_known_answers(data, tmp_path, cube, library, rsnr_db, holds):
     summary = unmix_real(data, tmp_path, cube, library)
     assert summary["diagnostics"]["rsnr_db"]["median"] == pytest.approx(rsnr_db, abs=3)

@@ -34,30 +34,41 @@ def write_workbook(path, rows):
 
 FORMATS = {
     "µm, percent": lambda f: write_rows(f / "a.csv", table(WAVELENGTHS / 1000, 100)),
-    "400 nm, ×10000": lambda f: write_rows(f / "a.tsv", table([f"{nm:g} nm" for nm in WAVELENGTHS], 1e4), delimiter="\t"),
+    "400 nm, ×10000": lambda f: write_rows(
+        f / "a.tsv", table([f"{nm:g} nm" for nm in WAVELENGTHS], 1e4), delimiter="\t"
+    ),
     "X400, ×1000": lambda f: write_rows(f / "a.csv", table([f"X{nm:g}" for nm in WAVELENGTHS], 1e3, corner="")),
     "B1": lambda f: write_rows(f / "a.csv", table([f"B{band + 1}" for band in range(40)])),
     "descending": lambda f: write_library(f / "a.csv", SPECTRA[:, ::-1], WAVELENGTHS[::-1]),
     "columns": lambda f: write_rows(f / "a.csv", transposed(table(corner="Wavelength (nm)"))),
-    "columns, wavenumbers": lambda f: write_rows(f / "a.csv", transposed(table(1e7 / WAVELENGTHS, corner="wavenumber"))),
+    "columns, wavenumbers": lambda f: write_rows(
+        f / "a.csv", transposed(table(1e7 / WAVELENGTHS, corner="wavenumber"))
+    ),
     "columns, band_1": lambda f: write_rows(f / "a.csv", transposed(table([f"band_{b + 1}" for b in range(40)]))),
     "columns, index": lambda f: write_rows(f / "a.csv", transposed([["", *range(40)], *table(corner="wl")])),
     "columns, spaces": lambda f: write_rows(f / "a.txt", transposed(table(corner="lambda")), delimiter=" "),
     "columns, no axis": lambda f: write_rows(f / "a.csv", transposed(table()[1:])),
     "rows, no header": lambda f: write_rows(f / "a.csv", table()[1:]),
-    "rows, latitude": lambda f: write_rows(f / "a.csv", [[lat, *row] for lat, row in zip(["lat", 1.5, 2.5, 3.5, 4.5], table(), strict=True)]),
+    "rows, latitude": lambda f: write_rows(
+        f / "a.csv", [[lat, *row] for lat, row in zip(["lat", 1.5, 2.5, 3.5, 4.5], table(), strict=True)]
+    ),
     "xlsx rows": lambda f: write_workbook(f / "a.xlsx", [["Field campaign"], [], *table()]),
     "xlsx columns": lambda f: write_workbook(f / "a.xlsx", transposed(table(WAVELENGTHS / 1000, corner="wavelength"))),
     "sli": lambda f: write_sli(f / "a.sli", SPECTRA, NAMES) and f / "a.sli",
-    "sli big-endian": lambda f: write_sli(f / "a", (SPECTRA * 100).astype(">f8"), NAMES, {"reflectance scale factor": 100}),
+    "sli big-endian": lambda f: write_sli(
+        f / "a", (SPECTRA * 100).astype(">f8"), NAMES, {"reflectance scale factor": 100}
+    ),
     "sli of the USGS": lambda f: write_sli(
-        f / "a.sli", np.vstack([WAVELENGTHS / 1000, SPECTRA, SPECTRA[:1] / 99]),
-        ["Wavelengths in microns", *NAMES, "error bars to preceding"], {"wavelength": ""}, header=f / "a.sli.hdr",
+        f / "a.sli",
+        np.vstack([WAVELENGTHS / 1000, SPECTRA, SPECTRA[:1] / 99]),
+        ["Wavelengths in microns", *NAMES, "error bars to preceding"],
+        {"wavelength": ""},
+        header=f / "a.sli.hdr",
     ),
     "ENVI plot": lambda f: write_envi_plot(f / "a.txt", SPECTRA * 1e4, NAMES),
     "ECOSTRESS": lambda f: write_ecostress(f / "eco", SPECTRA, NAMES),
     "splib07": lambda f: write_splib07(f / "usgs", SPECTRA, NAMES),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("kind", FORMATS)
@@ -219,9 +230,16 @@ def test_damaged_files_give_a_library_or_a_message(tmp_path, kind):
 
 @pytest.mark.parametrize(
     ("name", "shape"),
-    [("SpecLib_BerlinUrbanGradient.txt", (75, 177)), ("excel_csv_example.csv", (6, 2151)), ("ribb00003.asd.txt", (1, 2151)),
-     ("s06av95a_envi.hdr", (1365, 224)), ("splib07", (2, 2151)), ("vegSpec.sli", (2, 2151)), ("ecostress/a.spectrum.txt", (1, 561))],
-)  # fmt: skip
+    [
+        ("SpecLib_BerlinUrbanGradient.txt", (75, 177)),
+        ("excel_csv_example.csv", (6, 2151)),
+        ("ribb00003.asd.txt", (1, 2151)),
+        ("s06av95a_envi.hdr", (1365, 224)),
+        ("splib07", (2, 2151)),
+        ("vegSpec.sli", (2, 2151)),
+        ("ecostress/a.spectrum.txt", (1, 561)),
+    ],
+)
 def test_real_libraries(data, name, shape):
     library = unmix.read_library(data / "files/libraries" / name)
     assert library.spectra.shape == shape

@@ -1,7 +1,6 @@
 """Batches, interruptions, full disks and clusters, with real processes and real signals."""
 
 import json
-import os
 import shutil
 import signal
 import subprocess
@@ -45,6 +44,10 @@ def paused_run(*arguments):
     return process
 
 
+def names_in(folder):
+    return sorted(path.name for path in Path(folder).iterdir())
+
+
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
 
@@ -62,7 +65,7 @@ def test_a_killed_run_resumes_to_the_same_result(command, large_pair, tmp_path):
     assert command(*large_pair, "-o", "out", "--resume", "--workers", "3")[0] == 0
     resumed, whole = read_summary(tmp_path / "out"), read_summary(tmp_path / "whole")
     assert resumed["running"]["resumed"] == 3 and resumed["pixels"] == whole["pixels"]
-    assert resumed["files"] == sorted(os.listdir(tmp_path / "out"), key=whole["files"].index)
+    assert resumed["files"] == whole["files"] and names_in("out") == sorted(whole["files"])
     for name in ("abundances.tif", "diagnostics.tif"):
         np.testing.assert_array_equal(read_raster(tmp_path / "out" / name), read_raster(tmp_path / "whole" / name))
 
@@ -83,17 +86,18 @@ def test_ctrl_c_spares_the_earlier_result(command, large_pair, tmp_path):
     assert contents(tmp_path / "out") == earlier
 
 
-@pytest.mark.parametrize("room", [100_000, 2_000_000], ids=["while solving", "while writing"])
-def test_a_full_disk_spares_the_earlier_result(command, large_pair, tmp_path, room):
+@pytest.mark.parametrize("stage", ["run_on_threads", "describe_rasters"])
+def test_a_full_disk_spares_the_earlier_result(command, large_pair, tmp_path, stage):
     command(*large_pair, "-o", "out", "--no-report")
     earlier = contents(tmp_path / "out")
-    # A limit on the size of a file makes writes fail as a full disk does. The second is set once blocks are saved.
+    # A limit on the size of a file makes writes fail as a full disk does.
     code = f"""
 import resource, unmix.cli, unmix.run
-limit = lambda size: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
-limit({room} * 10 ** (2 * ({room} > 10**6)))
-describe = unmix.run.describe_rasters
-unmix.run.describe_rasters = lambda *arguments: limit(100_000) or describe(*arguments)
+stage = unmix.run.{stage}
+def fill_disk_first(*arguments, **keywords):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
+    return stage(*arguments, **keywords)
+unmix.run.{stage} = fill_disk_first
 unmix.cli.main()"""
     arguments = [*large_pair, "-o", "out", "--overwrite", "--residuals", "--quiet", "--no-report"]
     failed = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
@@ -117,7 +121,7 @@ def test_renames_that_were_cut_short_are_finished_by_the_next_run(pair, tmp_path
     with OutputFolder(tmp_path / "out").claimed():
         pass
     assert read_summary(tmp_path / "out")["settings"]["solver"] == "fcls"
-    assert sorted(os.listdir(tmp_path / "out")) == ["abundances.tif", "diagnostics.tif", "summary.json"]
+    assert names_in(tmp_path / "out") == ["abundances.tif", "diagnostics.tif", "summary.json"]
 
 
 def test_an_input_is_never_replaced(command, pair, tmp_path):
@@ -134,7 +138,7 @@ def test_a_batch_goes_on_past_a_bad_cube_and_keeps_namesakes_apart(command, pair
     cubes = ["may/scene.tif", "broken.tif", "june/scene.tif", "cube.tif"]
     code, out, _ = command(*cubes, pair[1], "--no-report")
     assert code == 1 and [line.split()[1] for line in out.splitlines()[1:]] == ["done", "failed", "done", "done"]
-    assert sorted(os.listdir("unmixed")) == ["cube", "june_scene", "may_scene"]
+    assert names_in("unmixed") == ["cube", "june_scene", "may_scene"]
     assert read_summary("unmixed/june_scene")["inputs"]["cube"]["path"] == "june/scene.tif"
 
     shutil.copy(pair[0], "broken.tif")

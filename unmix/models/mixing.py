@@ -10,6 +10,7 @@ from unmix.solvers.solution import Solver, SolverSettings
 from unmix.solvers.solve import make_solver
 
 _ALL_SHADE = 1e-9
+_KEPT_SOLVER_BYTES = 100_000_000  # beyond this, the solver of each draw is prepared anew for each chunk
 
 
 class Draw(NamedTuple):
@@ -50,20 +51,25 @@ class Mixer:
         self._endmembers, self._recipe, self._grouping = endmembers, recipe, grouping
         self._whitening = None if recipe.covariance is None else _inverse_root(recipe.covariance)
         self._library = self._transformed(endmembers)
-        cap = recipe.settings.max_endmembers
-        # Draws choose different spectra, so a cap is applied to their mean.
-        settings = replace(recipe.settings, max_endmembers=None) if recipe.draws else recipe.settings
-        self._problems = [
-            _Problem(_weighted(self._library[draw.spectra], draw), settings, recipe.shade) for draw in recipe.draws
-        ] or [_Problem(self._library, settings, recipe.shade)]
-        self._capped = make_solver(self._library, recipe.settings) if cap and recipe.draws else None
+        # The solver of the whole library gives the answer, or with draws, fits their mean to the cap.
+        self._whole = (
+            _Problem(self._library, recipe.settings, recipe.shade and not recipe.draws)
+            if recipe.settings.max_endmembers or not recipe.draws
+            else None
+        )
+        size = sum(12 * len(draw.spectra) * (len(draw.spectra) + 2 * endmembers.shape[1]) for draw in recipe.draws)
+        self._drawn = list(map(self._problem_of, recipe.draws)) if size <= _KEPT_SOLVER_BYTES else None
+
+    def _problem_of(self, draw: Draw) -> "_Problem":
+        settings = replace(self._recipe.settings, max_endmembers=None)
+        return _Problem(_weighted(self._library[draw.spectra], draw), settings, self._recipe.shade)
 
     def estimate(self, pixels: np.ndarray) -> Estimate:
         targets, spread = self._transformed(pixels), None
-        if self._recipe.draws:
-            abundances, shade, converged, spread = self._mean_of_draws(targets)
+        if self._whole and not self._recipe.draws:
+            abundances, shade, converged = self._whole.solve(targets)
         else:
-            abundances, shade, converged = self._problems[0].solve(targets)
+            abundances, shade, converged, spread = self._mean_of_draws(targets)
         weights, extras = abundances, {}
         if self._recipe.shade:
             weights, extras["shade"] = abundances * (1 - shade[:, None]), shade
@@ -85,7 +91,7 @@ class Mixer:
         count, draws = len(targets), self._recipe.draws
         mean, shade, converged = np.zeros((len(self._library), count)), np.zeros(count), np.ones(count, dtype=bool)
         squares = np.zeros((len(self._grouping.bands), count))
-        for draw, problem in zip(draws, self._problems, strict=True):
+        for draw, problem in zip(draws, self._drawn or map(self._problem_of, draws), strict=True):
             abundances, shaded, done = problem.solve(_weighted(targets, draw))
             mean[draw.spectra] += abundances.T / len(draws)
             shade += shaded / len(draws)
@@ -94,8 +100,8 @@ class Mixer:
             squares[np.searchsorted(self._grouping.bands, grouping.bands)] += grouping.total(abundances).T ** 2
         mean = np.ascontiguousarray(mean.T)
         variance = (squares.T - len(draws) * self._grouping.total(mean) ** 2) / max(len(draws) - 1, 1)
-        if self._capped is not None:
-            mean = self._capped.run(mean @ self._library).abundances
+        if self._whole:
+            mean = self._whole.solve(mean @ self._library)[0]
         return mean, shade, converged, np.sqrt(np.maximum(variance, 0))
 
 

@@ -52,7 +52,7 @@ class Model:
         for members in groups.values():
             bands = np.flatnonzero(~np.isnan(pixels[members[0]]))
             mixer = Mixer(self.endmembers[:, bands], self.recipe.on_bands(bands), self.grouping)
-            parts.append(mixer.estimate(pixels[np.ix_(members, bands)]))
+            parts.append(mixer.estimate(pixels[members][:, bands]))
         return _joined(parts, np.argsort(np.concatenate([np.flatnonzero(~partial), *groups.values()])))
 
 
@@ -60,7 +60,7 @@ def _joined(parts: list[Estimate], order: np.ndarray) -> Estimate:
     def join(values: list[Any]) -> Any:
         return None if values[0] is None else np.concatenate(values)[order]
 
-    arrays = (
-        join([getattr(part, name) for part in parts]) for name in ("abundances", "weights", "converged", "spread")
-    )
-    return Estimate(*arrays, extras={name: join([part.extras[name] for part in parts]) for name in parts[0].extras})
+    arrays = {
+        name: join([getattr(part, name) for part in parts]) for name in ("abundances", "weights", "converged", "spread")
+    }
+    return Estimate(**arrays, extras={name: join([part.extras[name] for part in parts]) for name in parts[0].extras})

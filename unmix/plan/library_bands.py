@@ -66,7 +66,7 @@ def _zeroed_band_notes(spectra: np.ndarray, bands: np.ndarray) -> list[Note]:
     zeroed = bands[~spectra.any(axis=0)]
     if len(spectra) < 3 or not 0 < zeroed.size < len(bands):
         return []
-    text = f"Every library spectrum is zero in band {runs(zeroed + 1)}. If that means unmeasured, --exclude will fit better."
+    text = f"The whole library is zero in band {runs(zeroed + 1)}. If that means unmeasured, --exclude those bands."
     return [Note("library", text, warning=True)]
 
 

@@ -112,4 +112,4 @@ def _add_draws(choice: ModelChoice, library: Library, options: Options) -> None:
         choice.amend(draws=draw_spectra(classes, options.draws, random))
     else:
         choice.note("No class has a second spectrum, so draws vary the bands' weights: uncertainty shows misfit only.")
-        choice.amend(draws=draw_band_weights(*choice.model.endmembers.shape, options.draws, random))
+        choice.amend(draws=draw_band_weights(len(classes), choice.model.endmembers.shape[1], options.draws, random))

@@ -21,7 +21,7 @@ def is_ecostress(lines: list[str]) -> bool:
 
 def read_ecostress_file(path: Path) -> SpectrumFile:
     fields: dict[str, str] = {}
-    rows = []
+    rows: list[np.ndarray] = []
     for number, line in enumerate(read_lines(path), start=1):
         if line.strip() and "y units" in fields and (rows or _VALUES.fullmatch(line)):
             rows.append(numbers_on_line(path, number, line, 2))

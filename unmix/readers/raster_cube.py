@@ -1,11 +1,13 @@
 """GeoTIFF, COG, VRT and any other raster that GDAL opens."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from rasterio.enums import ColorInterp, Interleaving, MaskFlags
+from rasterio.errors import RasterioError
 from rasterio.windows import Window as RasterWindow
 
 from unmix.errors import InputError
@@ -115,7 +117,7 @@ def _is_mask(dataset: Any, band: int) -> bool:
 def _block_shape(dataset: Any) -> tuple[int, int]:
     """A VRT reports blocks of its own, but is read through those of its sources."""
     if dataset.driver == "VRT" and len(dataset.files) > 1:
-        with open_dataset(dataset.files[-1]) as source:
+        with suppress(RasterioError), open_dataset(dataset.files[-1]) as source:
             if source.count and source.shape == dataset.shape:
                 return source.block_shapes[0]
     return dataset.block_shapes[0]

@@ -57,10 +57,14 @@ def minimise(gram: Gram, support: Support, size: int, pixel_square: float, most_
     rounding = _FLOAT32_ROUNDING * (1.0 + math.sqrt(pixel_square))
     steps, refined, misfit = 0, False, 0.0
     while True:
-        spectrum, level = _price(gram, support, size)
-        doubt = (size + 3) * rounding
-        if support.coarse_gradient[spectrum] > level - doubt:
-            spectrum = _exact_candidate(gram, support, size, pixel_square, level, doubt)
+        spectrum, clear = -1, False
+        if size < gram.spectrum_count:
+            spectrum, level = _price(gram, support, size)
+            doubt = (size + 3) * rounding
+            clear = support.coarse_gradient[spectrum] <= level - doubt
+            if not clear:
+                spectrum = _exact_candidate(gram, support, size, pixel_square, level, doubt)
+        if not clear:
             # Slopes this small can be drift, which is undone now and then, and always before the end.
             if not refined and (spectrum < 0 or steps % _STEPS_PER_REFINEMENT == 0):
                 size, moved, misfit = _refine(gram, support, size, pixel_square)

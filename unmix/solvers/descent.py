@@ -8,7 +8,7 @@ import math
 
 from unmix.solvers.compilation import routine
 from unmix.solvers.gram import Gram, product
-from unmix.solvers.simd import LANES, fma, load, minimum, splat, sqrt, store, total
+from unmix.solvers.simd import LANES, lanes_at_most, load, minimum, splat, sqrt, store
 from unmix.solvers.sphere import proximal_step
 from unmix.solvers.support import (
     Support,
@@ -20,13 +20,14 @@ from unmix.solvers.support import (
     remove,
     update_gradient,
 )
-from unmix.solvers.vectors import dot, set_scaled
+from unmix.solvers.vectors import add_scaled, dot, set_scaled
 
 _SPARSITY_FACTOR = 5.0
 _GRAM_ROUNDING = 1e-16
-_SLOWEST_RATIO = 0.9
-_MOST_ACCELERATED = 60  # steps; after them only plain ones, which cannot cycle
-_ALIGNED = 0.99  # the squared cosine above which two steps count as one series
+_TINY = 1e-100
+_SERIES_TERMS = 2
+_SLOWEST_RATIO = 0.9  # of one term to the last
+_MOST_CORRECTED = 200  # steps; after them only plain ones, which cannot cycle
 _SUFFICIENT_DECREASE = 1e-5  # the paper's γ₂, here relative to the Gram entries
 _BACKTRACK = 0.6  # its ρ₂
 _MOST_BACKTRACKS = 60
@@ -58,40 +59,49 @@ def automatic_weight(gram: Gram, support: Support, size: int, residual_square: f
 
 @routine
 def descend(support: Support, size: int, weight: float, tol: float, most_steps: int) -> tuple[int, int]:
-    """Newton steps on the misfit, with √x replaced by its tangent. Returns the size and the steps taken.
+    """Second-order descent on the support. Returns the size and the steps taken.
 
-    The tangent lies above √x, so such a step cannot raise the objective. Near the end the steps shrink by a
-    steady ratio, and the rest of that geometric series is taken at once (Aitken's method).
+    A step minimises the misfit with √x replaced by its tangent, which lies above it. While the curvature of √x is
+    small beside the misfit's, a few terms of a series in it turn that step into Newton's.
     """
-    x, unpenalised, previous = support.abundances, support.target, support.previous
+    x, unpenalised, change = support.abundances, support.target, support.direction
+    slopes, curvatures, term = support.gradient, support.work, support.previous
     set_scaled(unpenalised, 1.0, x, size)
-    steps, previous_square = 0, 0.0
+    steps = 0
     while size > 1 and steps < most_steps:
         steps += 1
         for at in range(0, size, LANES):
-            store(support.gradient, at, splat(1.0) / sqrt(load(x, at) + splat(1e-300)))
-        apply_inverse(support, size, -0.5 * weight, support.gradient, support.direction)
-        squares = overlaps = x_squares = splat(0.0)
+            inverse_root = splat(1.0) / sqrt(load(x, at) + splat(_TINY))
+            store(slopes, at, inverse_root)
+            store(curvatures, at, splat(0.25 * weight) * inverse_root * inverse_root * inverse_root)
+        apply_inverse(support, size, -0.5 * weight, slopes, change)
+        lowest = splat(0.0)
         for at in range(0, size, LANES):
-            change = load(support.direction, at) + (load(unpenalised, at) - load(x, at))
-            squares, overlaps = fma(change, change, squares), fma(change, load(previous, at), overlaps)
-            x_squares = fma(load(x, at), load(x, at), x_squares)
-            store(support.direction, at, change)
-            store(previous, at, change)
-        square, overlap, length = total(squares), total(overlaps), 1.0
-        settled = square <= tol * tol * total(x_squares)
-        steady = 0.0 < overlap < _SLOWEST_RATIO * previous_square and overlap**2 > _ALIGNED * square * previous_square
-        if steady and steps < _MOST_ACCELERATED:
-            length, square = previous_square / (previous_square - overlap), 0.0
-        previous_square = square
+            aim = load(change, at) + load(unpenalised, at)
+            lowest = minimum(lowest, aim)
+            store(change, at, aim - load(x, at))
+        square = dot(change, change, size)
 
-        leaving = advance(support, size, length)[1]
+        if not lanes_at_most(lowest, splat(-_TINY)) and steps < _MOST_CORRECTED:
+            source, last_square = change, square
+            for order in range(_SERIES_TERMS):
+                for at in range(0, size, LANES):
+                    store(slopes, at, load(curvatures, at) * load(source, at))
+                apply_inverse(support, size, 1.0, slopes, term)
+                source, term_square = term, dot(term, term, size)
+                if not term_square < _SLOWEST_RATIO**2 * last_square:
+                    break
+                add_scaled(change, 1.0, term, size)
+                # The first term is what the next plain step would be, so it also says whether to stop.
+                square, last_square = square if order else term_square, term_square
+
+        leaving = advance(support, size, 1.0)[1]
         if leaving >= 0:
-            size, previous_square = remove(support, size, leaving, unpenalised), 0.0
+            size = remove(support, size, leaving, unpenalised)
             # Rounding must not leave a second vanishing member below zero.
             for at in range(0, size, LANES):
                 store(x, at, load(x, at) - minimum(load(x, at), splat(0.0)))
-        elif settled:
+        elif square * size <= tol * tol:  # ‖x‖² is at least 1 / size
             break
     return size, steps
 

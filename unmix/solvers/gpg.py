@@ -14,7 +14,7 @@ from unmix.solvers.capping import cap_support
 from unmix.solvers.compilation import kernel, routine
 from unmix.solvers.descent import automatic_weight, descend, finish
 from unmix.solvers.gram import TILE, Gram, GramArrays, open_gram, prepare_gram, project
-from unmix.solvers.simd import LANES, Pointer, address, ahead, aligned_zeros, fma, load, splat, store, total
+from unmix.solvers.simd import LANES, Pointer, address, ahead, aligned_zeros, fma, load, prefetch, splat, store, total
 from unmix.solvers.solution import Solution, SolverSettings
 from unmix.solvers.start import full_inverse, nearest_spectrum, start
 from unmix.solvers.support import (
@@ -29,6 +29,7 @@ from unmix.solvers.support import (
 
 _DEFAULT_TOL = 1e-6
 _DEFAULT_MAX_ITER = 10_000
+_CACHE_LINE = 8  # float64 values
 _AUTOMATIC = -1.0
 _SUM_TOLERANCE = 1e-6
 _BATCH_PIXELS = 16384
@@ -105,6 +106,9 @@ def _solve_pixels(
             pixel = first + row
             abundances = ahead(address(solution.abundances), pixel * gram.spectrum_count)
             pixel_square = solution.residual_square[pixel]
+            # The next tile arrives from memory while this one is solved.
+            for band in range(0, gram.bands, _CACHE_LINE):
+                prefetch(ahead(address(pixels), (pixel + TILE) * gram.bands + band))
             if not pixel_square < _LARGEST_SQUARE:
                 for spectrum in range(gram.spectrum_count):
                     abundances[spectrum] = math.nan

@@ -33,8 +33,7 @@ def aligned_zeros(*shape: int, dtype: type = np.float64) -> np.ndarray:
     """Starts on a cache line. Pages that are never written take no memory."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, dtype=np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
+    return np.ndarray(shape, dtype, raw, offset=-raw.__array_interface__["data"][0] % 64)
 
 
 class _VectorType(types.Type):
@@ -170,6 +169,18 @@ def lanes_at_most(typing: Any, vector: Any, limit: Any) -> Any:
 @intrinsic
 def first_lane(typing: Any, bits: Any) -> Any:
     return _lowered(types.intp, (types.intp,), lambda builder, value: builder.cttz(value, cgutils.false_bit))
+
+
+@intrinsic
+def prefetch(typing: Any, pointer: Any) -> Any:
+    """Asks for a cache line that will be read soon. Any address is safe."""
+
+    def emit(builder: Any, start: Any) -> None:
+        arguments = [builder.bitcast(start, cgutils.voidptr_t), *map(cgutils.int32_t, (0, 2, 1))]
+        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), arguments)
+
+    return _lowered(types.void, (pointer,), emit)
 
 
 def _define(operation: Any, instruction: Callable[..., Any]) -> None:

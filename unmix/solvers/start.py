@@ -11,7 +11,7 @@ from unmix.solvers.support import Support, apply_inverse, enrol, pivot, remove
 from unmix.solvers.vectors import set_scaled
 
 # Pixels use most of a library this small, so taking spectra out is quicker than putting them in.
-_MOST_FOR_FULL_START = 20
+_MOST_FOR_FULL_START = 18
 _WORST_CONDITION = 1e7
 
 

@@ -2,8 +2,10 @@
 
 import ctypes
 import errno
+import itertools
 import math
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -109,13 +111,19 @@ def _write_tiles(path: Path, raster: Raster, store: BlockStore, threads: int) ->
         for band, (name, tags) in enumerate(zip(raster.descriptions, raster.band_tags, strict=True), start=1):
             dataset.set_band_description(band, name)
             dataset.update_tags(band, **tags)
-        for window in grid.window.split(tile, tile * _TILES_AT_ONCE):
-            for bands in band_groups(dataset.count):
-                dataset.write(
-                    store.read(raster.layer, bands, window),
-                    indexes=[band + 1 for band in bands],
-                    window=RasterWindow.from_slices(*window.slices),
-                )
+        parts = list(itertools.product(band_groups(dataset.count), grid.window.split(tile, tile * _TILES_AT_ONCE)))
+        images = (store.read(raster.layer, *part) for part in parts)
+        for (bands, window), image in zip(parts, _one_ahead(images) if threads > 1 else images, strict=True):
+            dataset.write(image, [band + 1 for band in bands], window=RasterWindow.from_slices(*window.slices))
+
+
+def _one_ahead(images: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    """Unpacks the next image on another thread while GDAL takes this one."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, images, None)
+        while (image := coming.result()) is not None:
+            coming = pool.submit(next, images, None)
+            yield image
 
 
 def _copy_as_cog(source: Path, target: Path, raster: Raster, threads: int) -> None:

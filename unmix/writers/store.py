@@ -67,7 +67,7 @@ class BlockStore:
 
     def save(self, result: TaskResult) -> None:
         tally = io.BytesIO()
-        np.savez(tally, allow_pickle=False, **result.tally)
+        np.savez(tally, **dict[str, Any](result.tally))
         with self._lock, self._database as database:
             database.execute("INSERT INTO blocks VALUES (?, ?, ?, ?, ?)", (*result.window, tally.getvalue()))
             for piece in result.pieces:
@@ -90,8 +90,8 @@ class BlockStore:
                 yield dict(arrays)
 
     def read(self, layer: str, bands: range, window: Window) -> np.ndarray:
-        """float32 (bands, rows, cols) for one of `band_groups`."""
-        image = np.full((len(bands), window.height, window.width), np.nan, dtype=np.float32)
+        """float32 (bands, rows, cols) for one of `band_groups`. Every block must be finished."""
+        image = np.empty((len(bands), window.height, window.width), dtype=np.float32)
         rows, cols = window.slices
         found = self._database.execute(
             """SELECT row, col, height, width, valid, nonzero, nonzero_values
