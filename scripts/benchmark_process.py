@@ -5,6 +5,7 @@
 Needs Linux, and about 8 GB in the temporary folder.
 """
 
+import json
 import os
 import subprocess
 import sys
@@ -96,14 +97,18 @@ def speed(cube):
         runs = [
             (
                 command(cube, library, "--no-report", "--workers", 2).seconds,
+                json.loads(Path("out/summary.json").read_text())["timings_s"]["write"],
                 command(cube, library, "--no-report", "--workers", 1).seconds,
+                json.loads(Path("out/summary.json").read_text())["timings_s"]["solve"],
                 python(PEER, cube, library, "peer.tif")[0],
                 python(READ_ALONE, cube)[0],
             )
             for _ in range(REPEATS)
         ]
-        two, one, peer, reading = np.median(runs, axis=0)
-        rows.append([count, *(f"{value:.2f}" for value in (two, peer, peer / two, one, one / two, reading))])
+        two, writing, one, solving, peer, reading = np.median(runs, axis=0)
+        rows.append(
+            [count, *(f"{value:.2f}" for value in (two, peer, peer / two, one, one / two, reading, solving, writing))]
+        )
     header = [
         "Spectra",
         "unmix",
@@ -112,6 +117,8 @@ def speed(cube):
         "unmix, one worker",
         "one ÷ two workers",
         "reading alone",
+        "solving stage, one worker",
+        "writing stage, two workers",
     ]
     print_table(f"Seconds for {SIDE} × {SIDE} × 224 int16 ({machine()})", header, rows)
     helping = np.median([python("import unmix.cli; unmix.cli.main()", "--help")[0] for _ in range(9)])

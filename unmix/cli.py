@@ -103,7 +103,7 @@ class _GroupedCommand(click.Command):
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         grouped = [option for options in _GROUPS.values() for option in options]
-        others = [parameter for parameter in self.get_params(ctx) if parameter not in grouped]
+        others = [option for option in self.get_params(ctx) if option not in grouped and option.name != "paths"]
         for title, parameters in (_GROUPS | {"Other": others}).items():
             with formatter.section(title):
                 records = (parameter.get_help_record(ctx) for parameter in parameters)

@@ -3,7 +3,7 @@
 `inverse` is P, the inverse of the members' Gram matrix on the directions that keep the sum of abundances.
 So -P·gradient is the Newton step, and 1/P[i, i] is member i's squared distance from the affine span of the
 others. A member joins or leaves by one rank-one update, which vectorises where a triangular solve would not.
-Routines take the number of members as `size` and return the new one. All entries past it are zero.
+Routines take the number of members as `size` and return the new one. Past it, abundances and P are zero.
 """
 
 from typing import NamedTuple
@@ -154,6 +154,7 @@ def aim_at(gram: Gram, support: Support, size: int, spectrum: int) -> tuple[floa
     shared = product(gram, anchor, spectrum)
     offset = shared - product(gram, anchor, anchor)
     slope = offset - support.cross[spectrum] + support.cross[anchor]
+    store(support.work, (size - 1) // LANES * LANES, splat(0.0))  # other routines leave values in its padding
     for member in range(size):
         other = support.members[member]
         support.work[member] = product(gram, other, spectrum) - product(gram, anchor, other) - offset
