@@ -16,6 +16,8 @@ def mesma(spectra, classes, pixels):
     """MESMA with its defaults, shade removed. Also gives the share of pixels that it could model."""
     members = [np.flatnonzero(classes == label) for label in range(classes.max() + 1)]
     chosen = np.concatenate([indices[:: -(-len(indices) // MESMA_SPECTRA_PER_CLASS)] for indices in members])
+    scale = max(pixels.max(), spectra.max(), 1)  # it refuses a reflectance above one
+    spectra, pixels = spectra / scale, pixels / scale
     models = MesmaModels()
     models.setup(np.array([f"{label:03d}" for label in classes[chosen]]))
     with contextlib.redirect_stdout(io.StringIO()):

@@ -1,6 +1,6 @@
 """The whole command on large simulated cubes: time against a rasterio and SPAMS script, reads, and memory.
 
-    pip install '.[benchmark]' && python scripts/benchmark_process.py [speed] [reading] [scale]
+    pip install '.[benchmark]' && python scripts/benchmark_process.py [speed] [scale] [reading] [memory]
 
 Needs Linux, and about 8 GB in the temporary folder.
 """
@@ -145,23 +145,29 @@ def reading(cube):
                 rasterio.shutil.copy(cube, copy, **{"driver": "GTiff"} | layout)
             cost = command(copy, library, "--no-report")
             times = (cost.bytes_read - start_up) / copy.stat().st_size
-        rows.append([name, f"{times:.2f}", f"{cost.seconds:.1f}", f"{cost.peak_mb:.0f}"])
-    print_table("Input layouts, 9 spectra", ["Layout", "Bytes read ÷ file size", "Seconds", "Peak MB"], rows)
+        rows.append([name, f"{times:.2f}", f"{cost.peak_mb:.0f}"])
+    print_table("Input layouts, 9 spectra", ["Layout", "Bytes read ÷ file size", "Peak MB"], rows)
 
 
 def scale(cube):
-    large = write_cube("large.tif", 10 * SIDE, SIDE)
+    library, large = write_library(9), write_cube("large.tif", 10 * SIDE, SIDE)
+    costs = {"1 million": command(cube, library), "10 million (4.5 GB)": command(large, library)}
+    rows = [[name, f"{cost.seconds:.1f}", f"{cost.peak_mb:.0f}"] for name, cost in costs.items()]
+    rows.append(["Ratio", *(f"{ratio:.2f}" for ratio in np.divide(*reversed(costs.values()))[:2])])
+    print_table("Ten times the pixels, 9 spectra, report included", ["Pixels", "Seconds", "Peak MB"], rows)
+
+
+def memory(cube):
+    part = write_cube("part.tif", 100, SIDE)
     runs = {
-        "1 million pixels, 9 spectra": (cube, write_library(9)),
-        "10 million pixels (4.5 GB), 9 spectra": (large, "9.csv"),
-        "1 million pixels, 498 spectra": (cube, write_library(498)),
-        "the same with --cog --residuals": (cube, "498.csv", "--cog", "--residuals"),
-        "the same with --memory 500MB": (cube, "498.csv", "--memory", "500MB"),
-        "the same with --preset minerals": (cube, "498.csv", "--preset", "minerals"),
-        "5,625 pixels, 10,000 spectra": (write_cube("small.tif", 75, 75), write_library(10_000)),
+        "498 spectra, 1 million pixels": (cube, write_library(498)),
+        "498 spectra, 100,000 pixels, `--cog --residuals`": (part, "498.csv", "--cog", "--residuals"),
+        "498 spectra, 100,000 pixels, `--preset minerals`": (part, "498.csv", "--preset", "minerals"),
+        "498 spectra, 100,000 pixels, `--memory 400MB`": (part, "498.csv", "--memory", "400MB"),
+        "10,000 spectra, 2,500 pixels": (write_cube("small.tif", 50, 50), write_library(10_000)),
     }
-    rows = [[name, f"{(cost := command(*run)).seconds:.1f}", f"{cost.peak_mb:.0f}"] for name, run in runs.items()]
-    print_table("Scale, report included", ["Run", "Seconds", "Peak MB"], rows)
+    rows = [[name, f"{command(*run).peak_mb:.0f}"] for name, run in runs.items()]
+    print_table("Peak memory, report included", ["Run", "MB"], rows)
 
 
 def main():
@@ -170,7 +176,7 @@ def main():
         os.chdir(folder)
         cube = write_cube("cube.tif", SIDE, SIDE)
         command(write_cube("tiny.tif", 2, 2), write_library(9), "--preset", "minerals")  # compiles the kernels
-        for section in (speed, reading, scale):
+        for section in (speed, scale, reading, memory):
             if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
                 section(cube)
 

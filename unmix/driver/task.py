@@ -11,7 +11,7 @@ from unmix.driver.tally import Tally, merge_tallies, tally_block
 from unmix.plan.area import PixelAreas
 from unmix.plan.pixels import read_keep
 from unmix.plan.scene import Plan
-from unmix.readers.cube import Cube, Window
+from unmix.readers.cube import Cube, Window, pixel_major
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ def _part_of(block: Block, part: Window, halo: int) -> Block:
     core = part._replace(row=part.row + block.core.row, col=part.col + block.core.col)
     outer = core.grown(halo).clipped(Window(0, 0, *block.stored.shape[:2]))
     return Block(
-        stored=block.stored[outer.slices],
+        stored=pixel_major(block.stored[outer.slices]),
         core=core.inside(outer),
         keep=None if block.keep is None else block.keep[outer.slices],
         truth=None if block.truth is None else block.truth[part.slices],

@@ -8,7 +8,7 @@ import numpy as np
 
 from unmix.plan.decoding import PixelState
 from unmix.plan.pixels import ScenePixels, decode, read_keep
-from unmix.readers.cube import Window, reading_shape
+from unmix.readers.cube import Window, pixel_major, reading_shape
 
 SIDE = 4
 _DECODED_PIXELS = 8192
@@ -50,7 +50,9 @@ def best_cells(scene: ScenePixels, score: Callable[[Cells], np.ndarray], count: 
         for part in window.split(SIDE * max(min(rows, 64) // SIDE, 1), _DECODED_PIXELS // min(rows, 64) // SIDE * SIDE):
             inner = part.inside(window).slices
             cells = _cut(
-                *decode(scene.decoding, stored[inner], None if keep is None else keep[inner]), part, grid.width
+                *decode(scene.decoding, pixel_major(stored[inner]), None if keep is None else keep[inner]),
+                part,
+                grid.width,
             )
             scores = score(cells)
             hopeful = np.arange(len(scores)) if lowest is None else np.flatnonzero(scores >= lowest)

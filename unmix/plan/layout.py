@@ -55,8 +55,8 @@ def _bytes_per_pixel(cube: Cube, plan: Plan) -> tuple[int, int]:
     output_bands = sum(len(bands) for bands in plan.layers.values())
     truth_bands = len(plan.truth.names) if plan.truth else 0
     dense_bands = len(plan.layers.get("residuals", ())) + min(output_bands, 48)
-    # GDAL keeps a decoded copy of a tile beside ours.
-    held = 2 * cube.band_count * cube.dtype.itemsize + 4 * dense_bands + output_bands // 8 + 4 * truth_bands
+    # Half as much again as the stored values, for the copies that GDAL holds while it decodes.
+    held = 3 * cube.band_count * cube.dtype.itemsize // 2 + 4 * dense_bands + output_bands // 8 + 4 * truth_bands
     unpacked = 6 * output_bands + 40 * truth_bands + (32 * cube.band_count if plan.model.halo else 0)
     return held, unpacked
 

@@ -30,11 +30,11 @@ def sample_pixels(cube: Cube, mask: AlignedRaster | None) -> np.ndarray:
 
     found: list[np.ndarray] = []
     for index in order:
-        stored = cube.source.read(windows[index]).reshape(-1, cube.band_count)
+        stored = cube.source.read(windows[index])
         keep = read_keep(mask, windows[index])
-        candidates = random.permutation(len(stored) if keep is None else np.flatnonzero(keep))
+        candidates = random.permutation(stored[..., 0].size if keep is None else np.flatnonzero(keep))
         for start in range(0, len(candidates), _SAMPLE_PIXELS):
-            pixels = stored[candidates[start : start + _SAMPLE_PIXELS]]
+            pixels = stored[np.unravel_index(candidates[start : start + _SAMPLE_PIXELS], stored.shape[:2])]
             pixels = pixels[_has_signal(pixels[:, good] if good.size else pixels, nodata)]
             if len(pixels):
                 found.append(pixels[: max(_SAMPLE_PIXELS // planned, _ENOUGH_PIXELS)])

@@ -65,7 +65,7 @@ class PixelSource(Protocol):
     """Pickles as its arguments, holds no open file between calls, and serves any number of threads."""
 
     def read(self, window: Window) -> np.ndarray:
-        """Stored values, C-contiguous (rows, cols, bands), in native byte order. Raises InputError."""
+        """Stored values as (rows, cols, bands) with any strides, in native byte order. Raises InputError."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ class Cube:
 
 
 def pixel_major(image: np.ndarray) -> np.ndarray:
-    """A (rows, cols, bands) view as a source must return it."""
+    """(rows, cols, bands), C-contiguous and in native byte order."""
     if image.flags.c_contiguous and image.dtype.isnative:
         return image
     result = np.empty(image.shape, dtype=image.dtype.newbyteorder("="))

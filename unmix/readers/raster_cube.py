@@ -1,6 +1,8 @@
 """GeoTIFF, COG, VRT and any other raster that GDAL opens."""
 
-from contextlib import suppress
+import math
+import threading
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,11 +15,14 @@ from rasterio.windows import Window as RasterWindow
 from unmix.errors import InputError
 from unmix.notes import Note
 from unmix.readers.band_tags import BandTags
-from unmix.readers.cube import Cube, Window, pixel_major
+from unmix.readers.cube import Cube, Window
 from unmix.readers.envi_header import find_envi_header
 from unmix.readers.gdal import blocks_are_on_disk, gdal_errors, grid_of, open_dataset
 from unmix.readers.limits import check_cube_size
 
+_LARGE_BLOCK_BYTES = 64_000_000
+_BAND_RUN_BYTES = 128_000
+_decoding_large_block = threading.Lock()
 _FORMATS = "Give a GeoTIFF, VRT, ENVI (with its .hdr), EnMAP, EMIT or NEON cube."
 
 
@@ -41,7 +46,10 @@ class _RasterSource:
                 image = np.empty((window.height, window.width, len(self.bands)), dtype=self.dtype)
                 dataset.read(self.bands, window=place, out=image.transpose(2, 0, 1))
             else:
-                image = pixel_major(self._read_planes(dataset, place).transpose(1, 2, 0))
+                # GDAL holds two more copies of a block while it decodes it, so large ones take turns.
+                block_bytes = math.prod(dataset.block_shapes[0]) * len(self.bands) * self.dtype.itemsize
+                with _decoding_large_block if block_bytes > _LARGE_BLOCK_BYTES else nullcontext():
+                    image = self._read_planes(dataset, place).transpose(1, 2, 0)
             if self.mask_band is not None:
                 read = dataset.read if self.mask_band else dataset.read_masks
                 image[read(self.mask_band or 1, window=place) == 0] = np.nan
@@ -120,4 +128,9 @@ def _block_shape(dataset: Any) -> tuple[int, int]:
         with suppress(RasterioError), open_dataset(dataset.files[-1]) as source:
             if source.count and source.shape == dataset.shape:
                 return source.block_shapes[0]
-    return dataset.block_shapes[0]
+    rows, cols = dataset.block_shapes[0]
+    if dataset.interleaving == Interleaving.band and cols >= dataset.width:
+        # Each band is a separate run of the file, and a short run wastes most of what the system reads for it.
+        strip_bytes = rows * cols * np.dtype(dataset.dtypes[0]).itemsize
+        rows *= max(min(_BAND_RUN_BYTES, _LARGE_BLOCK_BYTES // 2 // dataset.count) // strip_bytes, 1)
+    return rows, cols

@@ -9,11 +9,13 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import rasterio
 import rasterio.shutil
 from rasterio._err import CPLE_BaseError
+from rasterio.enums import Resampling
 from rasterio.errors import RasterioError
 from rasterio.windows import Window as RasterWindow
 
@@ -26,7 +28,7 @@ from unmix.writers.store import BlockStore, band_groups
 
 _TILE = 256
 _TILES_AT_ONCE = 16
-_COG_TILE_BYTES = 20_000_000
+_MOST_INTERLEAVED = 32
 
 
 @dataclass(frozen=True)
@@ -87,9 +89,7 @@ def _quiet_libtiff() -> Iterator[None]:
 
 def _write_tiles(path: Path, raster: Raster, store: BlockStore, threads: int) -> None:
     grid = raster.grid
-    tile = min(_TILE, 16 * math.ceil(max(grid.height, grid.width) / 16))
-    profile = {
-        "driver": "GTiff",
+    profile = _layout(grid, threads) | {
         "height": grid.height,
         "width": grid.width,
         "count": len(raster.descriptions),
@@ -97,21 +97,13 @@ def _write_tiles(path: Path, raster: Raster, store: BlockStore, threads: int) ->
         "nodata": np.nan,
         "crs": grid.crs_wkt,
         "transform": grid.transform,
-        "tiled": True,
-        "blockxsize": tile,
-        "blockysize": tile,
-        "interleave": "band",  # a viewer then decodes only the band that it shows
-        "compress": "deflate",
-        "zlevel": 1,
-        "bigtiff": "if_safer",
-        "num_threads": threads,
     }
     with open_dataset(path, "w", **profile) as dataset:
         dataset.update_tags(TIFFTAG_SOFTWARE=f"unmix {__version__}")
         for band, (name, tags) in enumerate(zip(raster.descriptions, raster.band_tags, strict=True), start=1):
             dataset.set_band_description(band, name)
             dataset.update_tags(band, **tags)
-        parts = list(itertools.product(band_groups(dataset.count), grid.window.split(tile, tile * _TILES_AT_ONCE)))
+        parts = list(itertools.product(band_groups(dataset.count), grid.window.split(_TILE, _TILE * _TILES_AT_ONCE)))
         images = (store.read(raster.layer, *part) for part in parts)
         for (bands, window), image in zip(parts, _one_ahead(images) if threads > 1 else images, strict=True):
             dataset.write(image, [band + 1 for band in bands], window=RasterWindow.from_slices(*window.slices))
@@ -127,28 +119,43 @@ def _one_ahead(images: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
 
 
 def _copy_as_cog(source: Path, target: Path, raster: Raster, threads: int) -> None:
-    # A COG tile holds every band, so many bands call for smaller tiles.
-    side = 2 ** int(math.log2(math.sqrt(_COG_TILE_BYTES / 4 / len(raster.descriptions))))
-    rasterio.shutil.copy(
-        source,
-        target,
-        driver="COG",
-        blocksize=min(max(side, 16), _TILE),
-        compress="deflate",
-        level=1,
-        bigtiff="if_safer",
-        num_threads=threads,
-        # Averaging keeps fractions between 0 and 1 and their sum at one, but would invent status codes.
-        overview_resampling="nearest" if raster.layer == "diagnostics" else "average",
-    )
+    """GDAL's COG driver puts all bands in each tile, which with hundreds takes gigabytes and minutes."""
+    halvings = max(math.ceil(math.log2(max(raster.grid.height, raster.grid.width) / _TILE)), 0)
+    # Averaging keeps fractions between 0 and 1 and their sum at one, but would invent status codes.
+    resampling = Resampling.nearest if raster.layer == "diagnostics" else Resampling.average
+    with rasterio.Env(COMPRESS_OVERVIEW="DEFLATE", ZLEVEL_OVERVIEW=1), open_dataset(source, "r+") as dataset:
+        dataset.build_overviews([2**level for level in range(1, halvings + 1)], resampling)
+    _check_whole(source)
+    # With few bands, tiles hold them all, as that driver's do: a web viewer then needs one request for each.
+    interleave = "pixel" if len(raster.descriptions) <= _MOST_INTERLEAVED else "band"
+    layout = _layout(raster.grid, threads) | {"interleave": interleave}
+    rasterio.shutil.copy(source, target, copy_src_overviews=True, **layout)
+
+
+def _layout(grid: Grid, threads: int) -> dict[str, Any]:
+    tile = min(_TILE, 16 * math.ceil(max(grid.height, grid.width) / 16))
+    return {
+        "driver": "GTiff",
+        "tiled": True,
+        "blockxsize": tile,
+        "blockysize": tile,
+        "interleave": "band",  # a viewer then decodes only the band that it shows
+        "compress": "deflate",
+        "zlevel": 1,
+        "bigtiff": "if_safer",
+        "num_threads": threads,
+    }
 
 
 def _check_whole(path: Path) -> None:
     """GDAL does not raise when the disk fills as it flushes or closes a file, so look for every tile."""
     with open_dataset(path) as dataset:
-        bands = dataset.indexes if dataset.profile["interleave"] == "band" else [1]
-        if not blocks_are_on_disk(dataset, Window(0, 0, *dataset.shape), bands):
-            raise OSError(errno.EIO, f"{path.name} could not be written in full")
+        levels = [{}, *({"overview_level": level} for level in range(len(dataset.overviews(1))))]
+    for level in levels:
+        with open_dataset(path, **level) as dataset:
+            bands = dataset.indexes if dataset.profile["interleave"] == "band" else [1]
+            if not blocks_are_on_disk(dataset, Window(0, 0, *dataset.shape), bands):
+                raise OSError(errno.EIO, f"{path.name} could not be written in full")
 
 
 def _statistics_tags(statistics: dict[str, np.ndarray], pixels: int) -> list[dict[str, str]]:
