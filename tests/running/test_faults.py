@@ -18,8 +18,9 @@ from unmix.writers.folder import OutputFolder
 
 # The command, which says when a block is saved and then waits, so that a signal can be aimed at a known moment.
 PAUSING = """
-import sys, time, unmix.cli
+import signal, sys, time, unmix.cli
 from unmix.writers.store import BlockStore
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs inherit it ignored
 save, saved = BlockStore.save, []
 def save_then_wait(store, result):
     save(store, result)

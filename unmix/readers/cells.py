@@ -14,7 +14,7 @@ from unmix.readers.text import read_lines
 
 HEAD_ROWS = 120  # enough to get past any instrument's preamble
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_NUMERIC = re.compile(r"""\s*["']?[-+−]?[\d.,][\d.,'’  ]*(e[-+]?\d+)?\s*%?["']?\s*""", re.IGNORECASE)
+_NUMERIC = re.compile(r"""\s*["']?[-+−]?([\d.,'’]+|\d{1,3}(\s\d{3})+(,\d*)?)(e[-+]?\d+)?\s*%?["']?\s*""", re.IGNORECASE)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
 
