@@ -109,11 +109,16 @@ def _price(gram: Gram, support: Support, size: int) -> tuple[int, float]:
     """Fill `coarse_gradient`. Returns where it is lowest, and its exact value on the support."""
     zero = splat_wide(np.float32(0.0))
     lowest = splat_wide(np.float32(np.inf))
+    anchor = support.members[0]
+    level = -support.cross[anchor]
+    for member in range(size):
+        level += support.abundances[member] * product(gram, anchor, support.members[member])
+        support.coarse_abundances[member] = support.abundances[member]
     for at in range(0, gram.stride, PRICING_WIDTH):
         s0 = s1 = s2 = s3 = zero
         for member in range(size):
             row = ahead(gram.coarse, support.members[member] * gram.stride + at)
-            weight = splat_wide(np.float32(support.abundances[member]))
+            weight = splat_wide(support.coarse_abundances[member])
             s0 = fma(weight, load_wide(row, 0), s0)
             s1 = fma(weight, load_wide(row, WIDE_LANES32), s1)
             s2 = fma(weight, load_wide(row, 2 * WIDE_LANES32), s2)
@@ -123,10 +128,6 @@ def _price(gram: Gram, support: Support, size: int) -> tuple[int, float]:
             store(support.coarse_gradient, at + part * WIDE_LANES32, gradient)
             lowest = minimum(lowest, gradient)
 
-    anchor = support.members[0]
-    level = -support.cross[anchor]
-    for member in range(size):
-        level += support.abundances[member] * product(gram, anchor, support.members[member])
     least = splat_wide(smallest(lowest))
     for at in range(0, gram.spectrum_count, WIDE_LANES32):
         lanes = lanes_at_most(load_wide(support.coarse_gradient, at), least)

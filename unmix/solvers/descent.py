@@ -8,7 +8,7 @@ import math
 
 from unmix.solvers.compilation import routine
 from unmix.solvers.gram import Gram, product
-from unmix.solvers.simd import LANES, lanes_at_most, load, minimum, splat, sqrt, store
+from unmix.solvers.simd import LANES, lane_count, lanes_at_most, load, minimum, splat, sqrt, store
 from unmix.solvers.sphere import proximal_step
 from unmix.solvers.support import (
     Support,
@@ -44,13 +44,14 @@ def automatic_weight(gram: Gram, support: Support, size: int, residual_square: f
         return 0.0
     floor = _GRAM_ROUNDING * mean_square_norm(gram, support, size)
     noise = math.sqrt(max(residual_square, floor) / max(gram.bands - size + 1, 1))
+    store(support.work, (size - 1) // LANES * LANES, splat(0.0))
     for member in range(size):
         support.work[member] = pivot(support, member)
     lower = upper = 0.0
     for member in range(size):
-        value, rank = support.work[member], 0
-        for other in range(size):
-            rank += support.work[other] < value
+        value, rank = support.work[member], size
+        for at in range(0, size, LANES):
+            rank -= lane_count(lanes_at_most(splat(value), load(support.work, at)))
         lower = max(lower, value if rank <= (size - 1) // 2 else 0.0)
         upper = max(upper, value if rank <= size // 2 else 0.0)
     distance = 0.5 * (1.0 / math.sqrt(lower) + 1.0 / math.sqrt(upper))

@@ -100,7 +100,7 @@ def _solve_pixels(
                 gram.bands,
                 ahead(centred, row * gram.band_stride),
             )
-        project(gram, centred, products)
+        project(gram, centred, rows, products)
 
         for row in range(rows):
             pixel = first + row
@@ -164,13 +164,15 @@ def _write_abundances(support: Support, size: int, abundances: Pointer) -> bool:
 @routine
 def _centre(pixel: Pointer, centre: Pointer, scale: float, bands: int, centred: Pointer) -> tuple[float, float]:
     """Returns the squared norms of the pixel and of its centred, scaled copy."""
-    whole = bands - bands % LANES
+    whole = bands - bands % (2 * LANES)
     squares = centred_squares = splat(0.0)
-    for at in range(0, whole, LANES):
-        values = load(pixel, at)
-        shifted = (values - load(centre, at)) * splat(scale)
-        store(centred, at, shifted)
-        squares, centred_squares = fma(values, values, squares), fma(shifted, shifted, centred_squares)
+    for at in range(0, whole, 2 * LANES):
+        low, high = load(pixel, at), load(pixel, at + LANES)
+        squares = squares + fma(low, low, high * high)
+        low, high = (low - load(centre, at)) * splat(scale), (high - load(centre, at + LANES)) * splat(scale)
+        centred_squares = centred_squares + fma(low, low, high * high)
+        store(centred, at, low)
+        store(centred, at + LANES, high)
     square, centred_square = total(squares), total(centred_squares)
     for band in range(whole, bands):
         centred[band] = (pixel[band] - centre[band]) * scale

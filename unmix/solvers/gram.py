@@ -4,7 +4,7 @@ Abundances sum to one, so subtracting one spectrum from the library and the pixe
 removes the brightness that all spectra share, and with it most of the rounding error.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,16 +20,17 @@ from unmix.solvers.simd import (
     load_wide,
     padded,
     splat_wide,
-    store,
+    total,
 )
 
-TILE = 8  # pixels projected at once
+# Projected at once. Their twelve sums keep the multipliers busy, and fit in the registers of any processor.
+_PIXELS, _SPECTRA = 4, 3
+TILE = 4 * _PIXELS  # pixels that share one pass over the library, which may not fit in the cache
 PRICING_WIDTH = 4 * WIDE_LANES32
 
 
 class GramArrays(NamedTuple):
     spectra: np.ndarray  # (n, bands), centred and scaled so that the longest has a norm of at most one
-    panels: np.ndarray  # the same as (n / WIDE_LANES, bands, WIDE_LANES)
     diagonal: np.ndarray
     coarse: np.ndarray  # the Gram matrix in float32, for choosing candidates
     exact: np.ndarray  # and in float64
@@ -42,7 +43,7 @@ class GramArrays(NamedTuple):
 class Gram(NamedTuple):
     """GramArrays as compiled code passes them around."""
 
-    panels: Pointer
+    spectra: Pointer
     diagonal: Pointer
     coarse: Pointer
     exact: Pointer
@@ -55,7 +56,7 @@ class Gram(NamedTuple):
 def prepare_gram(endmembers: np.ndarray) -> GramArrays:
     count, bands = endmembers.shape
     centre = endmembers[np.argsort(np.abs(endmembers).sum(axis=1), kind="stable")[count // 2]].copy()
-    spectra = aligned_zeros(padded(count, TILE), padded(bands))
+    spectra = aligned_zeros(padded(count, _PIXELS * _SPECTRA), padded(bands, WIDE_LANES))
     np.subtract(endmembers, centre, out=spectra[:count, :bands])
     # Powers of two, so that scaling rounds nothing. The first keeps the squares in range.
     scale = _power_of_two_below(np.abs(spectra).max() or np.abs(centre).max())
@@ -63,12 +64,9 @@ def prepare_gram(endmembers: np.ndarray) -> GramArrays:
     shrink = _power_of_two_below(np.sqrt(np.einsum("nb,nb->n", spectra, spectra).max()))
     spectra *= shrink
 
-    panels = aligned_zeros(len(spectra) // WIDE_LANES, bands, WIDE_LANES)
-    panels[:] = spectra[:, :bands].reshape(-1, WIDE_LANES, bands).transpose(0, 2, 1)
     stride = padded(count, PRICING_WIDTH)
     arrays = GramArrays(
         spectra=spectra,
-        panels=panels,
         diagonal=np.einsum("nb,nb->n", spectra, spectra),
         coarse=aligned_zeros(len(spectra), stride, dtype=np.float32),
         exact=aligned_zeros(len(spectra), stride),
@@ -90,7 +88,7 @@ def _power_of_two_below(length: float) -> float:
 @routine
 def open_gram(arrays: GramArrays) -> Gram:
     return Gram(
-        address(arrays.panels),
+        address(arrays.spectra),
         address(arrays.diagonal),
         address(arrays.coarse),
         address(arrays.exact),
@@ -102,25 +100,36 @@ def open_gram(arrays: GramArrays) -> Gram:
 
 
 @routine
-def project(gram: Gram, tile: Pointer, products: Pointer) -> None:
-    """Inner products of TILE centred spectra (rows of `band_stride`) with the library (rows of `stride`)."""
-    step = gram.band_stride
-    for first in range(0, gram.spectrum_count, WIDE_LANES):
-        panel = ahead(gram.panels, first * gram.bands)
-        # Eight sums at once keep both multipliers busy.
-        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat_wide(0.0)
-        for band in range(gram.bands):
-            library, values = load_wide(panel, band * WIDE_LANES), ahead(tile, band)
-            s0 = fma(splat_wide(values[0]), library, s0)
-            s1 = fma(splat_wide(values[step]), library, s1)
-            s2 = fma(splat_wide(values[2 * step]), library, s2)
-            s3 = fma(splat_wide(values[3 * step]), library, s3)
-            s4 = fma(splat_wide(values[4 * step]), library, s4)
-            s5 = fma(splat_wide(values[5 * step]), library, s5)
-            s6 = fma(splat_wide(values[6 * step]), library, s6)
-            s7 = fma(splat_wide(values[7 * step]), library, s7)
-        for row, sums in enumerate((s0, s1, s2, s3, s4, s5, s6, s7)):
-            store(products, row * gram.stride + first, sums)
+def project(gram: Gram, tile: Pointer, count: int, products: Pointer) -> None:
+    """Inner products of centred spectra (rows of `band_stride`) with the library (rows of `stride`)."""
+    step, zero = gram.band_stride, splat_wide(0.0)
+    for group in range(0, gram.spectrum_count, _SPECTRA):
+        first = min(group, gram.stride - _SPECTRA)  # the last group must not write past a row
+        spectra = ahead(gram.spectra, first * step)
+        for row in range(0, count, _PIXELS):
+            pixels = ahead(tile, row * step)
+            s0 = s1 = s2 = s3 = (zero, zero, zero)
+            for at in range(0, step, WIDE_LANES):
+                library = load_wide(spectra, at), load_wide(spectra, at + step), load_wide(spectra, at + 2 * step)
+                s0 = _add_products(s0, library, load_wide(pixels, at))
+                s1 = _add_products(s1, library, load_wide(pixels, at + step))
+                s2 = _add_products(s2, library, load_wide(pixels, at + 2 * step))
+                s3 = _add_products(s3, library, load_wide(pixels, at + 3 * step))
+            place = ahead(products, row * gram.stride + first)
+            _write_totals(s0, place)
+            _write_totals(s1, ahead(place, gram.stride))
+            _write_totals(s2, ahead(place, 2 * gram.stride))
+            _write_totals(s3, ahead(place, 3 * gram.stride))
+
+
+@routine
+def _add_products(sums: Any, library: Any, pixel: Any) -> Any:
+    return fma(library[0], pixel, sums[0]), fma(library[1], pixel, sums[1]), fma(library[2], pixel, sums[2])
+
+
+@routine
+def _write_totals(sums: Any, place: Pointer) -> None:
+    place[0], place[1], place[2] = total(sums[0]), total(sums[1]), total(sums[2])
 
 
 @routine
@@ -133,4 +142,5 @@ def _fill_products(arrays: GramArrays) -> None:
     """With the pixels' own routine, so that a pixel equal to a spectrum has exactly that spectrum's products."""
     gram = open_gram(arrays)
     for first in range(0, gram.spectrum_count, TILE):
-        project(gram, ahead(address(arrays.spectra), first * gram.band_stride), ahead(gram.exact, first * gram.stride))
+        tile, count = ahead(address(arrays.spectra), first * gram.band_stride), min(TILE, gram.spectrum_count - first)
+        project(gram, tile, count, ahead(gram.exact, first * gram.stride))

@@ -172,6 +172,11 @@ def first_lane(typing: Any, bits: Any) -> Any:
 
 
 @intrinsic
+def lane_count(typing: Any, bits: Any) -> Any:
+    return _lowered(types.intp, (types.intp,), lambda builder, value: builder.ctpop(value))
+
+
+@intrinsic
 def prefetch(typing: Any, pointer: Any) -> Any:
     """Asks for a cache line that will be read soon. Any address is safe."""
 

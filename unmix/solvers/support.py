@@ -6,6 +6,7 @@ others. A member joins or leaves by one rank-one update, which vectorises where 
 Routines take the number of members as `size` and return the new one. Past it, abundances and P are zero.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,9 @@ from unmix.solvers.simd import (
     aligned_zeros,
     fma,
     load,
+    minimum,
     padded,
+    smallest,
     splat,
     store,
 )
@@ -59,6 +62,7 @@ class Support(NamedTuple):
     cross: Pointer  # inner products with the pixel
     coarse_cross: Pointer
     coarse_gradient: Pointer
+    coarse_abundances: Pointer  # per member, but float32 as these are
     slopes: Pointer  # scratch for one vector of them in float64
 
 
@@ -68,7 +72,7 @@ def support_stride(gram: GramArrays) -> int:
 
 def allocate_support(gram: GramArrays) -> SupportArrays:
     stride, spectra = support_stride(gram), gram.coarse.shape[1]
-    per_spectrum = aligned_zeros(2, spectra, dtype=np.float32)
+    per_spectrum = aligned_zeros(3, spectra, dtype=np.float32)
     per_spectrum[0] = _OUT_OF_REACH
     return SupportArrays(
         np.zeros(stride, dtype=np.int64),
@@ -100,6 +104,7 @@ def open_support(arrays: SupportArrays, gram: Gram, cross: Pointer) -> Support:
         cross,
         coarse,
         ahead(coarse, gram.stride),
+        ahead(coarse, 2 * gram.stride),
         address(arrays.slopes),
     )
 
@@ -248,11 +253,18 @@ def rebuild_inverse(gram: Gram, support: Support, size: int) -> None:
 @routine
 def advance(support: Support, size: int, length: float) -> tuple[float, int]:
     """Go `length` along `direction`, or until an abundance is zero. Returns how far, and that member or -1."""
-    blocking = -1
-    for member in range(size):
-        change = support.direction[member]
-        if support.abundances[member] + length * change <= 0.0 and change < 0.0:
-            length, blocking = max(-support.abundances[member] / change, 0.0), member
+    zero, never, reaches = splat(0.0), splat(math.inf), support.previous
+    nearest = never
+    for at in range(0, size, LANES):
+        room, fall = load(support.abundances, at), zero - minimum(load(support.direction, at), zero)
+        reach = minimum((room - minimum(room, zero)) / fall, never)  # `minimum` also replaces the NaN of 0 / 0
+        store(reaches, at, reach)
+        nearest = minimum(reach, nearest)
+    least, blocking = smallest(nearest), -1
+    if least <= length:
+        length = least
+        for member in range(size):
+            blocking = member if reaches[member] == least else blocking
     add_scaled(support.abundances, length, support.direction, size)
     return length, blocking
 
