@@ -121,13 +121,15 @@ def minerals():
 
 
 def simulated_scores(library, count, field, noise_db, seed, noise_by_band):
-    """Abundance RSNR when told the minerals, pruned, and pruned with smoothing."""
+    """Abundance RSNR when told the minerals (by the better solver), pruned, and pruned with smoothing."""
     members, truth, pixels = simulate(library, count, field, noise_db, seed, noise_by_band=noise_by_band)
     whole = np.zeros((*truth.shape[:2], len(library)))
     whole[..., members] = truth
     cube = xr.DataArray(pixels, dims=("y", "x", "band"))
     runs = (unmix.unmix_cube(cube, unmix.Library(library), prune=True, spatial=spatial) for spatial in (False, True))
-    told = rsnr_db(truth, unmix.solve(library[members], pixels).abundances)
+    told = max(
+        rsnr_db(truth, unmix.solve(library[members], pixels, solver=name).abundances) for name in ("gpg", "fcls")
+    )
     return told, *(rsnr_db(whole, run.abundances.transpose("y", "x", ...).values) for run in runs)
 
 

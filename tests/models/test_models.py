@@ -147,6 +147,16 @@ def test_pruning_finds_the_members_and_smoothing_does_no_harm(field, by_band):
     assert rsnr_db(truth, smoothed[..., members]) > rsnr_db(truth, pruned[..., members]) - 0.5
 
 
+@pytest.mark.parametrize(("mixed", "better", "worse"), [(True, "fcls", "gpg"), (False, "gpg", "fcls")])
+def test_pruning_suits_the_penalty_to_how_mixed_the_pixels_are(mixed, better, worse):
+    random, members = np.random.default_rng(0), LIBRARY[:6]
+    truth = random.dirichlet([1] * 6, (48, 48)) if mixed else np.eye(6)[random.integers(6, size=(48, 48))]
+    pixels = truth @ members + random.normal(0, 0.03, (48, 48, 100))
+    told = {name: rsnr_db(truth, unmix.solve(members, pixels, solver=name).abundances) for name in (better, worse)}
+    assert rsnr_db(truth, run(pixels, LIBRARY, prune=True).abundances.values[..., :6]) > told[better] - 0.5
+    assert told[better] > told[worse] + 1.5
+
+
 def test_a_small_patch_survives_pruning():
     members, _, pixels = simulate(LIBRARY, 4, "smooth", 30, seed=2, side=320)
     rare = np.setdiff1d(np.arange(80), members)[[3, 40]]

@@ -16,9 +16,10 @@ from unmix.plan.noise import choose_smoother, estimate_noise
 from unmix.plan.outputs import OutputBands
 from unmix.plan.pixels import ScenePixels
 from unmix.plan.pruning import prune_library
+from unmix.plan.sparsity import choose_sparsity_factor
 from unmix.plan.variability import draw_band_weights, draw_spectra, within_class_covariance
 from unmix.readers.library import Library
-from unmix.solvers.solution import SolverSettings
+from unmix.solvers.solution import SPARSITY_FACTOR, SolverSettings
 
 _SAMPLE_VALUES = 200_000  # cells × bands
 _LARGE_LIBRARY = 50
@@ -86,6 +87,12 @@ def _learn_from_scene(choice: ModelChoice, scene: ScenePixels, library: Library,
         replace(model, smoother=choose_smoother(pixels, noise, model.endmembers)) if options.spatial else model
     )
     choice.amend(covariance=noise**2)
+    if options.prune and options.sparsity == "auto" and options.solver != "fcls":
+        factor = choice.decisions["sparsity_factor"] = choose_sparsity_factor(choice.model, pixels, noise, options.seed)
+        choice.amend(settings=replace(model.recipe.settings, sparsity_factor=factor))
+        choice.note(
+            f"The penalty is set to {factor / SPARSITY_FACTOR:.0%} of its usual strength, to suit these pixels."
+        )
 
 
 def _classes(model: Model, library: Library) -> np.ndarray:

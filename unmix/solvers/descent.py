@@ -22,7 +22,6 @@ from unmix.solvers.support import (
 )
 from unmix.solvers.vectors import add_scaled, dot, set_scaled
 
-_SPARSITY_FACTOR = 5.0
 _GRAM_ROUNDING = 1e-16
 _TINY = 1e-100
 _SERIES_TERMS = 2
@@ -35,10 +34,10 @@ _MOST_BACKTRACKS = 60
 
 @routine
 def automatic_weight(gram: Gram, support: Support, size: int, residual_square: float) -> float:
-    """λ = 5 σ^1.5 d^0.5, which has the units of the objective.
+    """σ^1.5 d^0.5, which has the units of the objective.
 
     σ is the noise that the residual implies, and d the median distance of a member from the span of the others.
-    σ/d is then the error of an abundance, and this λ removes those that are within a few such errors of zero.
+    σ/d is then the error of an abundance, and a λ of 5 times this removes those within a few such errors of zero.
     """
     if size == 1:
         return 0.0
@@ -55,7 +54,7 @@ def automatic_weight(gram: Gram, support: Support, size: int, residual_square: f
         lower = max(lower, value if rank <= (size - 1) // 2 else 0.0)
         upper = max(upper, value if rank <= size // 2 else 0.0)
     distance = 0.5 * (1.0 / math.sqrt(lower) + 1.0 / math.sqrt(upper))
-    return _SPARSITY_FACTOR * noise * math.sqrt(noise * distance)
+    return noise * math.sqrt(noise * distance)
 
 
 @routine

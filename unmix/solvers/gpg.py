@@ -40,6 +40,7 @@ _LARGEST_SQUARE = 1e40
 
 class _Rules(NamedTuple):
     weight: float  # λ in the Gram matrix's units, or _AUTOMATIC
+    factor: float  # of the automatic λ
     tol: float
     max_iter: int
 
@@ -50,7 +51,8 @@ class GpgSolver:
         self._inverse = full_inverse(gram.spectra[: gram.spectrum_count, : gram.bands], support_stride(gram))
         sparsity = 0.0 if settings.solver == "fcls" else settings.sparsity
         weight = _AUTOMATIC if isinstance(sparsity, str) else sparsity * gram.scale * gram.scale
-        self._rules = _Rules(float(weight), settings.tol or _DEFAULT_TOL, settings.max_iter or _DEFAULT_MAX_ITER)
+        tol, max_iter = settings.tol or _DEFAULT_TOL, settings.max_iter or _DEFAULT_MAX_ITER
+        self._rules = _Rules(float(weight), settings.sparsity_factor, tol, max_iter)
         self._most = settings.max_endmembers
 
     def run(self, spectra: np.ndarray) -> Solution:
@@ -120,7 +122,7 @@ def _solve_pixels(
             size, steps, residual_square = minimise(gram, support, size, pixel_square, rules.max_iter)
             weight = rules.weight
             if weight == _AUTOMATIC:
-                weight = automatic_weight(gram, support, size, residual_square)
+                weight = rules.factor * automatic_weight(gram, support, size, residual_square)
             if weight > 0.0 and steps <= rules.max_iter:
                 size, steps, residual_square = _sparsify(gram, support, size, pixel_square, weight, rules, steps)
             if capped is not None and size > len(capped):

@@ -7,6 +7,8 @@ import numpy as np
 
 from unmix.options import Options
 
+SPARSITY_FACTOR = 5.0  # τ in the automatic λ = τ σ^1.5 d^0.5
+
 
 @dataclass(frozen=True)
 class SolverSettings:
@@ -16,10 +18,11 @@ class SolverSettings:
     tol: float | None = None
     max_iter: int | None = None
     max_endmembers: int | None = None
+    sparsity_factor: float = SPARSITY_FACTOR
 
     @classmethod
     def of(cls, options: Options) -> "SolverSettings":
-        return cls(**{field.name: getattr(options, field.name) for field in fields(cls)})
+        return cls(**{field.name: getattr(options, field.name, field.default) for field in fields(cls)})
 
 
 class Solution(NamedTuple):

@@ -1,0 +1,42 @@
+"""How strong the automatic penalty should be for a pruned library.
+
+The usual strength is meant for libraries that are mostly absent from a pixel. Every pruned spectrum is in the scene,
+so the penalty gains much if pixels are nearly pure, and loses much if they are well mixed. A simulation tells which.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from unmix.models.mixing import Estimate, Mixer
+from unmix.models.model import Model
+from unmix.solvers.solution import SPARSITY_FACTOR, SolverSettings
+
+_FACTORS = [SPARSITY_FACTOR * share for share in (0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)]
+_PILOT = SPARSITY_FACTOR / 4
+_MOST_PIXELS = 2000
+
+
+def choose_sparsity_factor(model: Model, pixels: np.ndarray, noise: np.ndarray, seed: int) -> float:
+    """The factor that best recovers a pilot fit's abundances, once the fit has been given new noise."""
+    random = np.random.default_rng(seed)
+    pixels = random.permutation(pixels)[:_MOST_PIXELS]
+    disturbance = noise * random.normal(size=pixels.shape)
+
+    def estimate(spectra: np.ndarray, factor: float) -> Estimate:
+        recipe = replace(model.recipe, settings=SolverSettings(sparsity_factor=factor))
+        return Mixer(model.endmembers, recipe, model.grouping).estimate(spectra)
+
+    pilot = _PILOT
+    while True:
+        known = estimate(pixels, pilot)
+        fitted = known.weights @ model.endmembers
+        # The solver takes all misfit for noise, so the simulation does too.
+        level = np.sqrt(np.mean(((pixels - fitted) / noise) ** 2, axis=1, keepdims=True))
+        simulated = fitted + level * disturbance
+        errors = [np.sum((estimate(simulated, factor).abundances - known.abundances) ** 2) for factor in _FACTORS]
+        best = _FACTORS[int(np.argmin(errors))]
+        # A pilot that is too weak holds false abundances, which make the scene look more mixed than it is.
+        if best <= pilot:
+            return best
+        pilot = best
