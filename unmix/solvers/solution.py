@@ -22,7 +22,8 @@ class SolverSettings:
 
     @classmethod
     def of(cls, options: Options) -> "SolverSettings":
-        return cls(**{field.name: getattr(options, field.name, field.default) for field in fields(cls)})
+        names = (field.name for field in fields(cls))
+        return cls(**{name: getattr(options, name) for name in names if hasattr(options, name)})
 
 
 class Solution(NamedTuple):
