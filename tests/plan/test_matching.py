@@ -9,6 +9,7 @@ import unmix
 from unmix.plan.area import measure_pixel_areas
 from unmix.plan.resampling import spectral_response
 from unmix.readers.cube import Grid
+from unmix.readers.wavelength_file import read_wavelength_file
 
 SCENE = make_scene()
 
@@ -157,6 +158,22 @@ def test_wavelengths_from_a_file(run, tmp_path, line):
     lines = [line.format(index=index + 1, nm=nm, um=nm / 1000) for index, nm in enumerate(WAVELENGTHS[::-1])]
     (tmp_path / "bands.txt").write_text("\n".join(["centre wavelengths", *lines]))
     assert_solved_on(run(SCENE.pixels[..., ::-1], cube_nm=None, wavelengths=tmp_path / "bands.txt")[1])
+
+
+@pytest.mark.parametrize(
+    ("text", "fwhm"),
+    [
+        ("fwhm,wavelength,band\n9,400,1\n8,500,2\n7,600,3", [9, 8, 7]),
+        ("Name;Width;Centre\nblue;9;400\ngreen;8;500\nred;7;600", [9, 8, 7]),
+        ("FWHM,0.009,0.008,0.007\nWavelength (um),0.4,0.5,0.6", [9, 8, 7]),
+        ("wavelength,gain\n400,1\n500,1\n600,1", None),
+    ],
+)
+def test_titles_say_which_column_of_a_wavelength_file_is_which(tmp_path, text, fwhm):
+    (tmp_path / "bands.csv").write_text(text)
+    found = read_wavelength_file(str(tmp_path / "bands.csv"), 3)
+    np.testing.assert_allclose(found.centre_nm, [400, 500, 600])
+    assert (None if found.fwhm_nm is None else found.fwhm_nm.round(6).tolist()) == fwhm
 
 
 def test_a_dry_run_explains_and_writes_nothing(command, pair, tmp_path):

@@ -44,6 +44,12 @@ FORMATS = {
     "columns, wavenumbers": lambda f: write_rows(
         f / "a.csv", transposed(table(1e7 / WAVELENGTHS, corner="wavenumber"))
     ),
+    "columns, units row": lambda f: write_rows(
+        f / "a.csv", transposed([["wavelength", "(nm)", *WAVELENGTHS], *([n, "", *row] for n, *row in table()[1:])])
+    ),
+    "columns, 1.000 nm": lambda f: write_rows(
+        f / "a.csv", transposed(table([f"{nm:,.0f}".replace(",", ".") for nm in WAVELENGTHS], corner="wl"))
+    ),
     "columns, band_1": lambda f: write_rows(f / "a.csv", transposed(table([f"band_{b + 1}" for b in range(40)]))),
     "columns, index": lambda f: write_rows(f / "a.csv", transposed([["", *range(40)], *table(corner="wl")])),
     "columns, spaces": lambda f: write_rows(f / "a.txt", transposed(table(corner="lambda")), delimiter=" "),
@@ -118,6 +124,7 @@ def test_the_sample_library_as_people_save_it(samples, tmp_path, habit, turn):
         ('name,400,500\na,"1,234.5",850', [1234.5, 850]),
         ("name,400,500\na,12.5%,−0.01", [0.125, -0.01]),
         ("name,400,500,600\na,0.1,NA,-1.23e34", [0.1, np.nan, np.nan]),
+        ("name,400,500\na\0\0,0.1,0.3", [0.1, 0.3]),
         ("name,blue,green,red\na,0.1,0.3,0.2", [0.1, 0.3, 0.2]),
         ("band,a\nblue,0.1\ngreen,0.3\nred,0.2", [0.1, 0.3, 0.2]),
         ("wavelength,fwhm,a\n400,9,0.1\n500,9,0.3", [0.1, 0.3]),

@@ -14,7 +14,7 @@ from unmix.readers.numbers import NumberStyle, detect_number_style
 from unmix.readers.table_layout import band_label, cell_at, find_layout
 from unmix.readers.units import Wavelengths, to_nanometres, unit_in
 
-FWHM = re.compile(r"(fwhm|band ?(width|pass)|resolution)([ _(\[].*)?", re.IGNORECASE)
+FWHM = re.compile(r"(fwhm|(band[ _]?)?width|band ?pass|resolution)([ _(\[].*)?", re.IGNORECASE)
 NOT_A_SPECTRUM = re.compile(r"bbl|(grand )?totals?:?|index|unnamed: 0", re.IGNORECASE)
 # What a wavelength turns into when a cell is cleared, mistyped or has a failed formula.
 BROKEN_BAND = re.compile(r"|nan|n/?a|inf\w*|#[a-z/0]+[!?]?|\d.*|.* \d{3}.*", re.IGNORECASE)

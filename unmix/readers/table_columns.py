@@ -36,9 +36,8 @@ def read_spectra_in_columns(table: Table) -> Library:
     for row in headers:
         key = "" if axis is None else cell_at(row, axis).lstrip("# ")
         is_names = not key or WAVELENGTH_LABEL.fullmatch(key) or BAND_LABEL.fullmatch(key)
-        metadata.setdefault(
-            "name" if is_names else key, [cell_at(row, at) for at in itertools.compress(columns, is_spectrum)]
-        )
+        if any(labels := [cell_at(row, at) for at in itertools.compress(columns, is_spectrum)]):
+            metadata.setdefault("name" if is_names else key, labels)
     wavelengths = table.wavelengths(bands, "" if axis is None else titles[axis], fwhm)
     return table.library(values[np.array(is_spectrum, dtype=bool)], metadata, wavelengths)
 
@@ -46,9 +45,13 @@ def read_spectra_in_columns(table: Table) -> Library:
 def _header_rows(table: Table, columns: list[int]) -> list[Row]:
     """The rows just above the body that have a cell for most spectra. Titles have fewer."""
     first, axis = table.layout.first_data, table.layout.axis
-    above = reversed(table.head[max(first - _MOST_HEADER_ROWS, 0) : first])
-    headers = list(
-        itertools.takewhile(lambda row: 2 * sum(bool(cell_at(row, c)) for c in columns) > len(columns), above)
+    above = table.head[max(first - _MOST_HEADER_ROWS, 0) : first][::-1]
+    # Between the names and the body, a row may hold only the wavelengths' unit.
+    units = [row for row in above[:1] if not any(cell_at(row, column) for column in columns)]
+    headers = units + list(
+        itertools.takewhile(
+            lambda row: 2 * sum(bool(cell_at(row, c)) for c in columns) > len(columns), above[len(units) :]
+        )
     )
     if len(headers) > 1 and axis is not None:
         last = headers[0]

@@ -1,6 +1,7 @@
 """Opens text files in whatever encoding they were saved."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -36,7 +37,10 @@ def first_bytes(path: Path) -> bytes:
 
 
 def is_text(head: bytes) -> bool:
-    return _wide_encoding(head) is not None or b"\0" not in head
+    if _wide_encoding(head) or b"\0" not in head:
+        return True
+    # Fixed-width exports pad names with NULs, but hold no other control codes.
+    return 2 * head.count(0) < len(head) and not re.search(rb"[\x01-\x08\x0e-\x19]", head)
 
 
 def encoding_of(path: Path) -> str:

@@ -43,15 +43,18 @@ def to_nanometres(
     if re.fullmatch(_WAVENUMBER, units):
         return Wavelengths(1e7 / centres, None if fwhm is None else 1e7 * fwhm / centres**2)
 
-    factor, typical = _factor(units), float(np.median(centres))
     notes: tuple[Note, ...] = ()
+    if (short := _lost_their_thousands(centres)).any():
+        text = f"{source}: a wavelength such as {centres[short][0]:.3f} is taken as {1e3 * centres[short][0]:g}."
+        centres, notes = np.where(short, 1e3 * centres, centres), (Note("wavelengths", text),)
+    factor, typical = _factor(units), float(np.median(centres))
     if factor is None or not _OPTICAL_NM[0] <= typical * factor <= _OPTICAL_NM[1]:
         if are_band_numbers(centres):
             return Wavelengths()
         stated = "have no unit" if factor is None else f"cannot be in {units}"
         factor, name = (1.0, "nanometres") if typical >= _OPTICAL_NM[0] else (1e3, "micrometres")
         text = f"{source}: wavelengths {centres.min():g} to {centres.max():g} {stated}; taken as {name}."
-        notes = (Note("wavelengths", text),)
+        notes += (Note("wavelengths", text),)
     if fwhm is not None:
         # Some headers give centres in micrometres and widths in nanometres, or the reverse.
         share = np.median(fwhm / centres)
@@ -61,6 +64,13 @@ def to_nanometres(
 
 def are_band_numbers(values: np.ndarray) -> bool:
     return bool((values == np.round(values)).all() and values.min() < _OPTICAL_NM[0])
+
+
+def _lost_their_thousands(centres: np.ndarray) -> np.ndarray:
+    """In 998, 999, 1.000, 1.001 the mark groups digits: no sensor leaps from the one range to the other."""
+    short = centres < 20
+    leaps = short.any() and not short.all() and centres[~short].min() >= 190
+    return short & (leaps and not are_band_numbers(centres[short]))
 
 
 def _factor(units: str) -> float | None:

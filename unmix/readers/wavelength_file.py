@@ -1,5 +1,6 @@
 """The file given to `--wavelengths`."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,8 @@ from unmix.errors import InputError
 from unmix.readers.cells import text_rows
 from unmix.readers.envi_header import read_envi_header
 from unmix.readers.numbers import detect_number_style
+from unmix.readers.table_body import FWHM
+from unmix.readers.table_layout import WAVELENGTH_LABEL
 from unmix.readers.text import encoding_of
 from unmix.readers.units import Wavelengths, are_band_numbers, to_nanometres, unit_in
 
@@ -27,13 +30,30 @@ def _read_table(path: Path, bands: int) -> Wavelengths:
     style = detect_number_style(path, (cell for line in lines for cell in line), delimiter)
     numbers = [[style.parse(cell) for cell in line if style.is_number(cell)] for line in lines]
     is_data = [2 * len(values) >= len(line) for values, line in zip(numbers, lines, strict=True)]
-    table = [values for values, data in zip(numbers, is_data, strict=True) if data]
-    table = [values for values in table if len(values) == len(table[-1])]
+    width = next((len(values) for values, data in zip(numbers[::-1], is_data[::-1], strict=True) if data), 0)
+    in_body = [data and len(values) == width for values, data in zip(numbers, is_data, strict=True)]
+    body, table = list(itertools.compress(lines, in_body)), list(itertools.compress(numbers, in_body))
     if len(table) != bands and not (table and len(table[0]) == bands):
         count = len(table[0]) if len(table) == 1 else len(table)
         raise InputError(f"{path}: lists {count} wavelengths, and the cube has {bands} bands. Give one for each.")
     columns = list(np.array(table).T if len(table) == bands else np.array(table))
-    if len(columns) > 1 and are_band_numbers(columns[0]):
-        del columns[0]
-    heading = " ".join(cell for line, data in zip(lines, is_data, strict=True) if not data for cell in line)
-    return to_nanometres(path, columns[0], unit_in(heading), columns[1] if len(columns) > 1 else None)
+    headers = [line for line, data in zip(lines, is_data, strict=True) if not data]
+    # A title stands above a column of numbers, or in front of a row of them.
+    titles = [line[0] for line in body]
+    if len(table) == bands:
+        header = next((line for line in headers if len(line) == len(body[-1])), body[-1])
+        titles = [title for title, cell in zip(header, body[-1], strict=True) if style.is_number(cell)]
+    centres, fwhm = _centres_and_widths(titles, columns)
+    return to_nanometres(path, centres, unit_in(" ".join(itertools.chain(titles, *headers))), fwhm)
+
+
+def _centres_and_widths(titles: list[str], columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray | None]:
+    """By their titles, or else by their order."""
+    titled = list(zip(titles, columns, strict=True))
+    widths = [column for title, column in titled if FWHM.fullmatch(title)]
+    if centres := [column for title, column in titled if WAVELENGTH_LABEL.fullmatch(title)]:
+        return centres[0], next(iter(widths), None)
+    others = [column for title, column in titled if not FWHM.fullmatch(title)] or columns
+    if len(others) > 1 and are_band_numbers(others[0]):
+        del others[0]
+    return others[0], next(iter(widths + others[1:]), None)
