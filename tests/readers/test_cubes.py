@@ -213,3 +213,9 @@ def test_mask_and_truth_on_other_grids_are_aligned(pair, tmp_path):
     loose = write_tiff(tmp_path / "loose.tif", np.ones((5, 6, 1), np.uint8), crs=None, transform=None)
     with pytest.raises(unmix.InputError, match=r"5 × 6 .* 12 × 10"):
         unmix.unmix_file(*pair, tmp_path / "other", mask=loose)
+
+
+def test_a_geotiff_converted_to_envi_keeps_its_wavelengths(pair, tmp_path):
+    rasterio.shutil.copy(pair[0], tmp_path / "converted.dat", driver="ENVI")
+    assert "wavelength" not in (tmp_path / "converted.hdr").read_text()
+    np.testing.assert_array_equal(unmix.open_cube(tmp_path / "converted.hdr").wavelength, WAVELENGTHS)

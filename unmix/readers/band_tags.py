@@ -70,10 +70,10 @@ class BandTags:
                 return found
         if (centres := self.numbers("central wavelength um")) is not None:
             return to_nanometres(name, centres, "um", self.numbers("fwhm um"))
-        return wavelengths_in_descriptions(name, descriptions)
+        return _wavelengths_in_descriptions(name, descriptions)
 
 
-def wavelengths_in_descriptions(name: str, descriptions: Sequence[str | None]) -> Wavelengths:
+def _wavelengths_in_descriptions(name: str, descriptions: Sequence[str | None]) -> Wavelengths:
     for pattern in _DESCRIPTIONS:
         found = [match for text in descriptions if (match := re.search(pattern, text or "", re.IGNORECASE))]
         if found and len(found) == len(descriptions):

@@ -7,7 +7,7 @@ import threading
 import uuid
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -17,10 +17,10 @@ import numpy as np
 from rasterio.io import MemoryFile
 
 from unmix.errors import InputError
-from unmix.readers.band_tags import wavelengths_in_descriptions
+from unmix.readers.band_tags import BandTags
 from unmix.readers.cube import Cube, Grid, Window, pixel_major
 from unmix.readers.envi_header import EnviHeader
-from unmix.readers.gdal import gdal_errors, grid_of
+from unmix.readers.gdal import gdal_errors, grid_of, open_dataset
 from unmix.readers.limits import check_cube_size
 from unmix.readers.text import first_bytes, reading
 
@@ -98,9 +98,9 @@ def read_envi_cube(name: str, data: Path, header: EnviHeader) -> Cube:
     with source.opened() as file:
         header.check_data_size(data, file.seek(0, 2), height * width * bands)
 
-    wavelengths, band_names = header.wavelengths(bands), header.texts("band names")
-    if wavelengths.centre_nm is None and len(band_names) == bands:
-        wavelengths = wavelengths_in_descriptions(name, band_names)
+    tags, wavelengths, band_names = _side_tags(data, bands), header.wavelengths(bands), header.texts("band names")
+    if wavelengths.centre_nm is None:
+        wavelengths = tags.wavelengths(name, band_names if len(band_names) == bands else [])
     gain, offset = _gain_and_offset(header, bands)
     good = header.numbers("bbl", bands)
     return Cube(
@@ -114,12 +114,21 @@ def read_envi_cube(name: str, data: Path, header: EnviHeader) -> Cube:
         source=source,
         wavelength_nm=wavelengths.centre_nm,
         fwhm_nm=wavelengths.fwhm_nm,
-        good_bands=None if good is None else good != 0,
+        good_bands=tags.good_bands() if good is None else good != 0,
         gain=gain,
         offset=offset,
         nodata=header.number("data ignore value"),
         notes=wavelengths.notes,
     )
+
+
+def _side_tags(data: Path, bands: int) -> BandTags:
+    """When GDAL converts a raster to ENVI, its band tags go to an .aux.xml file and not to the header."""
+    if data.with_name(data.name + ".aux.xml").is_file():
+        with suppress(InputError), gdal_errors(data, "", ""), open_dataset(data) as dataset:
+            if dataset.count == bands:
+                return BandTags.of(dataset, dataset.indexes)
+    return BandTags([{}] * bands, {})
 
 
 def envi_grid(name: str, height: int, width: int, fields: dict[str, str]) -> Grid:

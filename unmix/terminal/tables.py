@@ -16,7 +16,8 @@ _MOST_ROWS = 15
 
 def print_result(summary: Summary) -> None:
     cover, pixels, truth = summary["cover"], summary["pixels"], summary["truth"]
-    shown = cover if len(cover) <= _MOST_ROWS else sorted(cover, key=lambda band: -band["mean"])[: _MOST_ROWS - 1]
+    present = sorted((band for band in cover if band["mean"]), key=lambda band: -band["mean"])
+    shown = cover if len(cover) <= _MOST_ROWS else present[: _MOST_ROWS - 1]
     if rest := len(cover) - len(shown):
         totals = {key: _total(cover, key) - _total(shown, key) for key in ("mean", "area_km2")}
         shown = [*shown, {"name": f"({rest:,} more)", **totals}]
