@@ -61,13 +61,12 @@ def main():
     pixels = np.ascontiguousarray(unmix.open_cube(scenes / "dc1/cube_30db.tif").values.reshape(224, -1).T, dtype=float)
     dc1, usgs = (unmix.read_library(scenes / name / "library.csv").spectra for name in ("dc1", "usgs1995"))
     unmix.solve(dc1, pixels[:8])
-    rows = []
+    libraries = {len(library): library for library in (dc1[:5], dc1[:9], dc1[:30], dc1, usgs)}
+    libraries["5, none in the scene"], rows = dc1[::48], []
     with threadpool_limits(1):
-        for library in (dc1[:5], dc1[:9], dc1[:30], dc1, usgs):
+        for name, library in libraries.items():
             rates = measure(library, pixels)
-            rows.append(
-                [len(library), f"{rates['unmix'] / rates['SPAMS']:.1f}", *(f"{rate:,.1f}" for rate in rates.values())]
-            )
+            rows.append([name, f"{rates['unmix'] / rates['SPAMS']:.1f}", *(f"{rate:,.1f}" for rate in rates.values())])
     print_table(f"Thousand pixels a second ({machine()})", ["Spectra", "unmix ÷ SPAMS", *rates], rows)
     print(f"\nCompiling the kernels of a default run: {compile_seconds():.1f} s")
 

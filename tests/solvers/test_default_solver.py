@@ -99,6 +99,17 @@ def test_a_pixels_answer_does_not_depend_on_its_company():
     )
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, ">f8"])
+def test_the_order_of_pixels_in_memory_changes_nothing(dtype):
+    library, pixels = noisy_problem(count=7, pixels=17_001)
+    library, pixels = library[:, :37], pixels[:, :37].astype(dtype)
+    expected = unmix.solve(library, np.ascontiguousarray(pixels, dtype=float))
+    for held in (np.asfortranarray(pixels), np.asfortranarray(pixels[::-1])[::-1], np.repeat(pixels, 2, 1)[:, ::2]):
+        fit = unmix.solve(library, held)
+        np.testing.assert_array_equal(fit.abundances, expected.abundances)
+        np.testing.assert_array_equal(fit.rsnr_db, expected.rsnr_db)
+
+
 def test_shapes_and_non_finite_spectra():
     library, pixels = noisy_problem(6, 12)
     cube = pixels.reshape(3, 4, -1).astype(np.float32)

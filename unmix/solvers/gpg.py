@@ -14,7 +14,8 @@ from unmix.solvers.capping import cap_support
 from unmix.solvers.compilation import kernel, routine
 from unmix.solvers.descent import automatic_weight, descend, finish
 from unmix.solvers.gram import TILE, Gram, GramArrays, open_gram, prepare_gram, project
-from unmix.solvers.simd import LANES, Pointer, address, ahead, aligned_zeros, fma, load, prefetch, splat, store, total
+from unmix.solvers.pixels import Pixels, batches, by_pixel, centre_pixel, expect
+from unmix.solvers.simd import Pointer, address, ahead, aligned_zeros
 from unmix.solvers.solution import Solution, SolverSettings
 from unmix.solvers.start import full_inverse, nearest_spectrum, start
 from unmix.solvers.support import (
@@ -29,11 +30,8 @@ from unmix.solvers.support import (
 
 _DEFAULT_TOL = 1e-6
 _DEFAULT_MAX_ITER = 10_000
-_CACHE_LINE = 8  # float64 values
 _AUTOMATIC = -1.0
 _SUM_TOLERANCE = 1e-6
-_BATCH_PIXELS = 16384
-_COPIED_PIXELS = 1024
 # A pixel this many times longer than the library's spread has lost the library to rounding.
 _LARGEST_SQUARE = 1e40
 
@@ -62,20 +60,9 @@ class GpgSolver:
         tile = aligned_zeros(TILE, gram.spectra.shape[1]), aligned_zeros(TILE, gram.coarse.shape[1])
         # Passing None lets numba leave the search out, so that it is compiled only for those who use it.
         capped = np.zeros(self._most, dtype=np.int64) if self._most and self._most < gram.spectrum_count else None
-        # A float64 copy, if one is needed, should stay in the cache. Without one, batches only let Ctrl-C through.
-        batch = _BATCH_PIXELS if spectra.dtype == np.float64 and spectra.flags.c_contiguous else _COPIED_PIXELS
-        for first in range(0, len(spectra), batch):
-            part = slice(first, first + batch)
-            pixels = read_only(spectra[part])
+        for part, pixels in batches(spectra):
             _solve_pixels(gram, self._inverse, support, tile, self._rules, capped, pixels, solution.rows(part))
         return solution
-
-
-def read_only(values: np.ndarray) -> np.ndarray:
-    """Contiguous float64 and read-only, whatever came in, so that a kernel is compiled once for all callers."""
-    view = np.require(values, np.float64, ["C", "A"]).view(np.ndarray)
-    view.flags.writeable = False
-    return view
 
 
 @kernel
@@ -86,17 +73,18 @@ def _solve_pixels(
     tile: tuple[np.ndarray, np.ndarray],
     rules: _Rules,
     capped: np.ndarray | None,
-    pixels: np.ndarray,
+    pixels: Pixels,
     solution: Solution,
 ) -> None:
     gram, centred, products = open_gram(library), address(tile[0]), address(tile[1])
-    unscale = 1.0 / library.scale
-    for first in range(0, len(pixels), TILE):
-        rows = min(TILE, len(pixels) - first)
+    count, unscale = len(solution.converged), 1.0 / library.scale
+    for first in range(0, count, TILE):
+        rows = min(TILE, count - first)
+        observed, step = by_pixel(pixels, first, rows, gram.bands, centred, gram.band_stride)
         for row in range(rows):
             pixel = first + row
-            solution.pixel_square[pixel], solution.residual_square[pixel] = _centre(
-                ahead(address(pixels), pixel * gram.bands),
+            solution.pixel_square[pixel], solution.residual_square[pixel] = centre_pixel(
+                ahead(observed, row * step),
                 address(library.centre),
                 library.scale,
                 gram.bands,
@@ -109,8 +97,7 @@ def _solve_pixels(
             abundances = ahead(address(solution.abundances), pixel * gram.spectrum_count)
             pixel_square = solution.residual_square[pixel]
             # The next tile arrives from memory while this one is solved.
-            for band in range(0, gram.bands, _CACHE_LINE):
-                prefetch(ahead(address(pixels), (pixel + TILE) * gram.bands + band))
+            expect(pixels, first + TILE, TILE, row, gram.bands)
             if not pixel_square < _LARGEST_SQUARE:
                 for spectrum in range(gram.spectrum_count):
                     abundances[spectrum] = math.nan
@@ -161,23 +148,3 @@ def _write_abundances(support: Support, size: int, abundances: Pointer) -> bool:
     if not sound:
         wipe(support)
     return sound
-
-
-@routine
-def _centre(pixel: Pointer, centre: Pointer, scale: float, bands: int, centred: Pointer) -> tuple[float, float]:
-    """Returns the squared norms of the pixel and of its centred, scaled copy."""
-    whole = bands - bands % (2 * LANES)
-    squares = centred_squares = splat(0.0)
-    for at in range(0, whole, 2 * LANES):
-        low, high = load(pixel, at), load(pixel, at + LANES)
-        squares = squares + fma(low, low, high * high)
-        low, high = (low - load(centre, at)) * splat(scale), (high - load(centre, at + LANES)) * splat(scale)
-        centred_squares = centred_squares + fma(low, low, high * high)
-        store(centred, at, low)
-        store(centred, at + LANES, high)
-    square, centred_square = total(squares), total(centred_squares)
-    for band in range(whole, bands):
-        centred[band] = (pixel[band] - centre[band]) * scale
-        square += pixel[band] ** 2
-        centred_square += centred[band] ** 2
-    return square, centred_square

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from unmix.solvers.compilation import kernel
-from unmix.solvers.gpg import read_only
+from unmix.solvers.pixels import read_only
 from unmix.solvers.simd import LANES, address, ahead, aligned_zeros, fma, load, padded, splat, store, total
 from unmix.solvers.vectors import add_scaled, clear
 
