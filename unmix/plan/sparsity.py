@@ -13,7 +13,6 @@ from unmix.models.model import Model
 from unmix.solvers.solution import SPARSITY_FACTOR, SolverSettings
 
 _FACTORS = [SPARSITY_FACTOR * share for share in (0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)]
-_PILOT = SPARSITY_FACTOR / 4
 _MOST_PIXELS = 2000
 
 
@@ -27,16 +26,17 @@ def choose_sparsity_factor(model: Model, pixels: np.ndarray, noise: np.ndarray, 
         recipe = replace(model.recipe, settings=SolverSettings(sparsity_factor=factor))
         return Mixer(model.endmembers, recipe, model.grouping).estimate(spectra)
 
-    pilot = _PILOT
-    while True:
+    def simulate(pilot: float) -> tuple[np.ndarray, np.ndarray]:
         known = estimate(pixels, pilot)
         fitted = known.weights @ model.endmembers
         # The solver takes all misfit for noise, so the simulation does too.
         level = np.sqrt(np.mean(((pixels - fitted) / noise) ** 2, axis=1, keepdims=True))
-        simulated = fitted + level * disturbance
-        errors = [np.sum((estimate(simulated, factor).abundances - known.abundances) ** 2) for factor in _FACTORS]
-        best = _FACTORS[int(np.argmin(errors))]
-        # A pilot that is too weak holds false abundances, which make the scene look more mixed than it is.
-        if best <= pilot:
-            return best
-        pilot = best
+        return known.abundances, fitted + level * disturbance
+
+    def mixedness(spectra: np.ndarray) -> float:
+        return float(np.sqrt(estimate(spectra, 0.0).abundances).sum())
+
+    # A weak pilot keeps false abundances and a strong one loses true ones. Take the one that looks like the scene.
+    real = mixedness(pixels)
+    truth, simulated = min(map(simulate, _FACTORS), key=lambda scene: abs(mixedness(scene[1]) - real))
+    return min(_FACTORS, key=lambda factor: np.sum((estimate(simulated, factor).abundances - truth) ** 2))
