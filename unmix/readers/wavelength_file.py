@@ -28,16 +28,18 @@ def _read_table(path: Path, bands: int) -> Wavelengths:
     rows, delimiter = text_rows(path, encoding_of(path))
     lines = [[cell for cell in row.cells if cell] for row in rows]
     style = detect_number_style(path, (cell for line in lines for cell in line), delimiter)
-    numbers = [[style.parse(cell) for cell in line if style.is_number(cell)] for line in lines]
-    is_data = [2 * len(values) >= len(line) for values, line in zip(numbers, lines, strict=True)]
-    width = next((len(values) for values, data in zip(numbers[::-1], is_data[::-1], strict=True) if data), 0)
-    in_body = [data and len(values) == width for values, data in zip(numbers, is_data, strict=True)]
-    body, table = list(itertools.compress(lines, in_body)), list(itertools.compress(numbers, in_body))
+
+    def numbers(line: list[str]) -> list[float | None]:
+        return [style.parse(cell) for cell in line if style.is_number(cell)]
+
+    headers = [line for line in lines if 2 * len(numbers(line)) < len(line)]
+    body = [line for line in lines if 2 * len(numbers(line)) >= len(line)]
+    body = [line for line in body if len(numbers(line)) == len(numbers(body[-1]))]
+    table = list(map(numbers, body))
     if len(table) != bands and not (table and len(table[0]) == bands):
         count = len(table[0]) if len(table) == 1 else len(table)
         raise InputError(f"{path}: lists {count} wavelengths, and the cube has {bands} bands. Give one for each.")
     columns = list(np.array(table).T if len(table) == bands else np.array(table))
-    headers = [line for line, data in zip(lines, is_data, strict=True) if not data]
     # A title stands above a column of numbers, or in front of a row of them.
     titles = [line[0] for line in body]
     if len(table) == bands:

@@ -20,7 +20,7 @@ from unmix.solvers.support import (
     remove,
     update_gradient,
 )
-from unmix.solvers.vectors import add_scaled, dot, set_scaled
+from unmix.solvers.vectors import add_scaled, clear_last_vector, dot, set_scaled
 
 _GRAM_ROUNDING = 1e-16
 _TINY = 1e-100
@@ -43,7 +43,7 @@ def automatic_weight(gram: Gram, support: Support, size: int, residual_square: f
         return 0.0
     floor = _GRAM_ROUNDING * mean_square_norm(gram, support, size)
     noise = math.sqrt(max(residual_square, floor) / max(gram.bands - size + 1, 1))
-    store(support.work, (size - 1) // LANES * LANES, splat(0.0))
+    clear_last_vector(support.work, size)
     for member in range(size):
         support.work[member] = pivot(support, member)
     lower = upper = 0.0

@@ -18,12 +18,12 @@ class SolverSettings:
     tol: float | None = None
     max_iter: int | None = None
     max_endmembers: int | None = None
-    sparsity_factor: float = SPARSITY_FACTOR
+    sparsity_factor: float = SPARSITY_FACTOR  # set by the plan, not by an option
 
     @classmethod
     def of(cls, options: Options) -> "SolverSettings":
-        names = (field.name for field in fields(cls))
-        return cls(**{name: getattr(options, name) for name in names if hasattr(options, name)})
+        names = (field.name for field in fields(cls) if field.name != "sparsity_factor")
+        return cls(**{name: getattr(options, name) for name in names})
 
 
 class Solution(NamedTuple):

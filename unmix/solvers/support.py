@@ -28,7 +28,7 @@ from unmix.solvers.simd import (
     splat,
     store,
 )
-from unmix.solvers.vectors import add_scaled, clear, dot, set_scaled
+from unmix.solvers.vectors import add_scaled, clear, clear_last_vector, dot, set_scaled
 
 _OUT_OF_REACH = -1e30  # as a member's coarse product with the pixel, it keeps pricing from choosing it again
 _FLATTEST = 1e-30
@@ -159,7 +159,7 @@ def aim_at(gram: Gram, support: Support, size: int, spectrum: int) -> tuple[floa
     shared = product(gram, anchor, spectrum)
     offset = shared - product(gram, anchor, anchor)
     slope = offset - support.cross[spectrum] + support.cross[anchor]
-    store(support.work, (size - 1) // LANES * LANES, splat(0.0))  # other routines leave values in its padding
+    clear_last_vector(support.work, size)
     for member in range(size):
         other = support.members[member]
         support.work[member] = product(gram, other, spectrum) - product(gram, anchor, other) - offset

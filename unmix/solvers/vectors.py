@@ -30,3 +30,9 @@ def set_scaled(target: Pointer, factor: float, source: Pointer, count: int) -> N
 def clear(target: Pointer, count: int) -> None:
     for at in range(0, count, LANES):
         store(target, at, splat(0.0))
+
+
+@routine
+def clear_last_vector(target: Pointer, count: int) -> None:
+    """Before `count` values are written one by one: other routines leave theirs in the padding."""
+    store(target, (count - 1) // LANES * LANES, splat(0.0))
