@@ -1,7 +1,7 @@
 """Runs the command and collects what users rely on: file names, band names, JSON keys and values.
 
-The two files beside this one hold what release 0.1.0 (commit e19c52b) gave. They are never recorded with later code.
-To add a case, record again with that commit:
+The JSON and npz files beside this one hold what release 0.1.0 (commit e19c52b) gave. They are never recorded with
+later code. To add a case, record again with that commit:
 
     PYTHONPATH=<a checkout of e19c52b>:tests python tests/release/recording.py
 """
@@ -50,9 +50,9 @@ def sample_values(command, folder, run):
                 values[f"{path.name}/{name}"] = np.append(band.ravel()[::_PIXEL_STRIDE], np.nanmean(band))
     summary = read_summary(folder / "out")
     figures = {key: summary[key] for key in ("pixels", "cover", "diagnostics", "residuals", "truth")}
-    for path, value in _leaves(figures):
-        if isinstance(value, int | float):
-            values.setdefault(f"summary.json/{path}", []).append(value)
+    for path, leaves in json_leaves(figures).items():
+        if numbers := [leaf for leaf in leaves if isinstance(leaf, int | float)]:
+            values[f"summary.json/{path}"] = numbers
     return values
 
 
@@ -66,10 +66,16 @@ def small_run_names(command, folder, run):
         for path in sorted(folder.rglob("*"))
         if path.is_file() and path not in inputs
     }
-    types = {}
-    for path, value in _leaves(json.loads(out)):
-        types.setdefault(path, set()).add(_json_type(value))
-    return {"exit_code": code, "files": files, "keys": {path: " ".join(sorted(types[path])) for path in types}}
+    types = {path: sorted(set(map(_json_type, leaves))) for path, leaves in json_leaves(json.loads(out)).items()}
+    return {"exit_code": code, "files": files, "keys": {path: " ".join(names) for path, names in types.items()}}
+
+
+def json_leaves(document):
+    """Return the plain values of a JSON document, listed by their path. All the items of a list share the step `[]`."""
+    leaves = {}
+    for path, value in _walk(document):
+        leaves.setdefault(path, []).append(value)
+    return leaves
 
 
 def _write_small_inputs(folder):
@@ -89,14 +95,13 @@ def _band_names(path):
         return list(raster.descriptions)
 
 
-def _leaves(value, path=""):
-    """Yield each plain value of a JSON document with its path, in which all the items of a list are `[]`."""
+def _walk(value, path=""):
     if isinstance(value, dict) and value:
         for key, item in value.items():
-            yield from _leaves(item, f"{path}/{key}" if path else key)
+            yield from _walk(item, f"{path}/{key}" if path else key)
     elif isinstance(value, list) and value:
         for item in value:
-            yield from _leaves(item, f"{path}/[]")
+            yield from _walk(item, f"{path}/[]")
     else:
         yield path, value
 
