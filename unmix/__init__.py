@@ -12,10 +12,10 @@ from unmix.errors import InputError, OutputError, UnmixError
 
 if TYPE_CHECKING:
     from unmix.driver.labelled import unmix_cube
-    from unmix.pipeline import unmix_file
-    from unmix.readers.dataarray import open_cube
-    from unmix.readers.libraries import read_library
-    from unmix.readers.library import Library
+    from unmix.readers.cubes.to_xarray import open_cube
+    from unmix.readers.libraries.library import Library
+    from unmix.readers.libraries.loading import read_library
+    from unmix.running.single_cube import unmix_file
     from unmix.solvers.solve import Fit, solve
 
 __all__ = [
@@ -35,12 +35,12 @@ __all__ = [
 # Imported on first use, so that `unmix --help` does not wait for numba, GDAL and xarray.
 _HOME_OF = {
     "Fit": "unmix.solvers.solve",
-    "Library": "unmix.readers.library",
-    "open_cube": "unmix.readers.dataarray",
-    "read_library": "unmix.readers.libraries",
+    "Library": "unmix.readers.libraries.library",
+    "open_cube": "unmix.readers.cubes.to_xarray",
+    "read_library": "unmix.readers.libraries.loading",
     "solve": "unmix.solvers.solve",
     "unmix_cube": "unmix.driver.labelled",
-    "unmix_file": "unmix.pipeline",
+    "unmix_file": "unmix.running.single_cube",
 }
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unmix.errors import InputError
-from unmix.solvers.algorithm1 import (
+from unmix.solvers.as_printed.algorithm1 import (
     DEFAULT_MAX_ITER,
     DEFAULT_TOL,
     Constants,

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unmix.errors import InputError
-from unmix.solvers.algorithm1 import Constants, Problem, checked_controls, lipschitz_bound, run_algorithm1
+from unmix.solvers.as_printed.algorithm1 import Constants, Problem, checked_controls, lipschitz_bound, run_algorithm1
 from unmix.solvers.solve import real_array, solve
 
 __all__ = ["BooleanNetworks", "boolean_networks", "transition_matrix"]

@@ -6,7 +6,7 @@ from scenes import WAVELENGTHS, make_scene, notes_of, read_bands, read_raster, s
 from simulated_scenes import simulate
 
 import unmix
-from unmix.plan.noise import estimate_noise
+from unmix.plan.modelling.noise import estimate_noise
 
 FINE = np.linspace(400, 2400, 100)
 LIBRARY = smooth_spectra(80, FINE, seed=5)

@@ -6,10 +6,10 @@ from scenes import WAVELENGTHS, make_scene, notes_of, read_bands, read_raster, s
 from scipy.integrate import quad
 
 import unmix
-from unmix.plan.area import measure_pixel_areas
-from unmix.plan.resampling import spectral_response
-from unmix.readers.cube import Grid
-from unmix.readers.wavelength_file import read_wavelength_file
+from unmix.plan.matching.resampling import spectral_response
+from unmix.plan.outputs.pixel_areas import measure_pixel_areas
+from unmix.readers.cubes.cube import Grid
+from unmix.readers.cubes.wavelength_file import read_wavelength_file
 
 SCENE = make_scene()
 

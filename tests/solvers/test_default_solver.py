@@ -6,7 +6,7 @@ from references import assert_on_simplex, gradient, objective, optimality_gap, p
 from scenes import make_scene, read_raster, smooth_spectra
 
 import unmix
-from unmix.solvers.gpg import GpgSolver
+from unmix.solvers.gpg.solver import GpgSolver
 from unmix.solvers.solution import SolverSettings
 
 AWKWARD = {

@@ -6,7 +6,7 @@ from scenes import make_scene, read_raster
 
 import unmix
 from unmix import paper, stochastic
-from unmix.solvers.algorithm1 import lipschitz_bound
+from unmix.solvers.as_printed.algorithm1 import lipschitz_bound
 
 
 def small_problem(seed, pixels=()):

@@ -9,10 +9,10 @@ import numpy as np
 from unmix.driver.scoring import TruthErrors, compare_with_truth
 from unmix.models.mixing import Estimate
 from unmix.models.smoothing import Smoother
-from unmix.plan.decoding import PixelState
-from unmix.plan.pixels import decode, is_valid
+from unmix.plan.matching.decoding import PixelState
+from unmix.plan.sampling.scene_pixels import decode, is_valid
 from unmix.plan.scene import Plan
-from unmix.readers.cube import Window
+from unmix.readers.cubes.cube import Window
 
 # Pixels are solved a chunk at a time, so that their float64 copies stay in the processor's cache.
 _CHUNK_PIXELS = 2048

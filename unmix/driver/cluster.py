@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from unmix.driver.graph import Save, single_threaded_blas
 from unmix.driver.task import Job, TaskResult, run_task
+from unmix.driver.threads import Save, single_threaded_blas
 from unmix.errors import InputError, UnmixError
 from unmix.notes import logger
-from unmix.readers.cube import Window
+from unmix.readers.cubes.cube import Window
 
 _CONNECT_SECONDS = 10
 _TASKS_PER_THREAD = 3  # enough that no worker waits for the writer, few enough that results cannot pile up

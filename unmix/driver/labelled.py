@@ -16,13 +16,13 @@ from unmix.driver.block import Block, unmix_block
 from unmix.errors import InputError, NoValidPixelError
 from unmix.notes import announce
 from unmix.options import Options, parse_options
-from unmix.plan.pixels import read_keep
+from unmix.plan.sampling.scene_pixels import read_keep
 from unmix.plan.scene import Plan, make_plan
-from unmix.readers.array_cube import Axes, describe_array, find_axes
-from unmix.readers.cube import Window, pixel_major
-from unmix.readers.cubes import with_overrides
-from unmix.readers.libraries import load_library
-from unmix.readers.library import Library
+from unmix.readers.cubes.cube import Window, pixel_major
+from unmix.readers.cubes.from_xarray import Axes, describe_array, find_axes
+from unmix.readers.cubes.opening import with_overrides
+from unmix.readers.libraries.library import Library
+from unmix.readers.libraries.loading import load_library
 
 _FOR_FILES_ONLY = ("bounds", "overwrite", "cog", "no_report", "dry_run", "workers", "memory", "scheduler", "resume")
 _CHUNK_BYTES = 100_000_000

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unmix.readers.cube import Window
+from unmix.readers.cubes.cube import Window
 
 BANDS_PER_GROUP = 8
 

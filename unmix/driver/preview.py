@@ -8,7 +8,7 @@ import numpy as np
 from unmix.driver.block import Block, BlockResult
 from unmix.driver.packing import Piece, pack_piece
 from unmix.plan.scene import Plan
-from unmix.readers.cube import Grid, Window
+from unmix.readers.cubes.cube import Grid, Window
 
 PREFIX = "preview."
 _MOST_PIXELS = 250_000

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unmix.plan.truth import TruthPairing
+from unmix.plan.outputs.truth import TruthPairing
 from unmix.solvers.measures import decibels
 
 

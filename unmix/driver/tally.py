@@ -6,7 +6,7 @@ import numpy as np
 
 from unmix.driver.block import BlockResult, Status
 from unmix.driver.scoring import TruthErrors
-from unmix.plan.decoding import PixelState
+from unmix.plan.matching.decoding import PixelState
 from unmix.plan.scene import Plan
 
 # Keys ending in ".min" or ".max" merge by that operation, and all others by addition. They are saved with

@@ -8,10 +8,10 @@ from unmix.driver.block import Block, unmix_block
 from unmix.driver.packing import Piece, pack_piece
 from unmix.driver.preview import Preview, pack_preview
 from unmix.driver.tally import Tally, merge_tallies, tally_block
-from unmix.plan.area import PixelAreas
-from unmix.plan.pixels import read_keep
+from unmix.plan.outputs.pixel_areas import PixelAreas
+from unmix.plan.sampling.scene_pixels import read_keep
 from unmix.plan.scene import Plan
-from unmix.readers.cube import Cube, Window, pixel_major
+from unmix.readers.cubes.cube import Cube, Window, pixel_major
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unmix.solvers.compilation import kernel
-from unmix.solvers.simd import LANES, address, ahead, fma, load, padded, splat, store, total
+from unmix.solvers.kernels.compilation import kernel
+from unmix.solvers.kernels.simd import LANES, address, ahead, fma, load, padded, splat, store, total
 
 RADIUS = 5
 _TOLERANCE = 1.5  # in standard deviations of the squared distance between two pixels that differ only by noise

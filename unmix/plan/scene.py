@@ -7,15 +7,15 @@ from typing import Any
 from unmix.models.model import Model
 from unmix.notes import Note
 from unmix.options import Options
-from unmix.plan.matching import Match, match
-from unmix.plan.model import choose_model, suggest_preset
-from unmix.plan.outputs import OutputBands, choose_output_bands
-from unmix.plan.pixels import ScenePixels
-from unmix.plan.sample import sample_pixels
-from unmix.plan.truth import TruthPairing, pair_truth
-from unmix.readers.aligned import AlignedRaster, open_mask, open_truth
-from unmix.readers.cube import Cube
-from unmix.readers.library import Library
+from unmix.plan.matching.match import Match, match
+from unmix.plan.modelling.choice import choose_model, suggest_preset
+from unmix.plan.outputs.abundance_bands import OutputBands, choose_output_bands
+from unmix.plan.outputs.truth import TruthPairing, pair_truth
+from unmix.plan.sampling.sample import sample_pixels
+from unmix.plan.sampling.scene_pixels import ScenePixels
+from unmix.readers.cubes.aligned import AlignedRaster, open_mask, open_truth
+from unmix.readers.cubes.cube import Cube
+from unmix.readers.libraries.library import Library
 
 
 @dataclass(frozen=True, eq=False)

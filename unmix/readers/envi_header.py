@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from unmix.errors import InputError
-from unmix.readers.text import first_bytes, read_lines
-from unmix.readers.units import Wavelengths, to_nanometres
+from unmix.readers.text.encodings import first_bytes, read_lines
+from unmix.readers.text.units import Wavelengths, to_nanometres
 
 _DTYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 _DATA_SUFFIXES = ("", ".img", ".dat", ".bsq", ".bil", ".bip", ".raw", ".bin", ".sli", ".lib", ".rfl", ".envi")

@@ -14,7 +14,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from unmix.errors import InputError
-from unmix.readers.cube import Grid, Window
+from unmix.readers.cubes.cube import Grid, Window
 
 # Each block is read once, so GDAL's cache (5% of RAM by default) would only hold dead data.
 CACHE_BYTES = 32_000_000

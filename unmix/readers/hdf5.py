@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from unmix.errors import InputError
-from unmix.readers.cube import Window, pixel_major
+from unmix.readers.cubes.cube import Window, pixel_major
 from unmix.readers.limits import check_cube_size
 
 

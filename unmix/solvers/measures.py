@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unmix.solvers.compilation import kernel
-from unmix.solvers.pixels import read_only
-from unmix.solvers.simd import LANES, address, ahead, aligned_zeros, fma, load, padded, splat, store, total
-from unmix.solvers.vectors import add_scaled, clear
+from unmix.solvers.gpg.pixel_batches import read_only
+from unmix.solvers.kernels.compilation import kernel
+from unmix.solvers.kernels.simd import LANES, address, ahead, aligned_zeros, fma, load, padded, splat, store, total
+from unmix.solvers.kernels.vectors import add_scaled, clear
 
 _MAX_RSNR_DB = 100.0  # libraries often hold pixels of the scene itself, whose fit is exact
 

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from unmix.errors import InputError
 from unmix.options import parse_options
-from unmix.solvers.gpg import GpgSolver
+from unmix.solvers.as_printed.each_pixel import PaperSolver
+from unmix.solvers.gpg.shortlist import ShortlistSolver
+from unmix.solvers.gpg.solver import GpgSolver
 from unmix.solvers.measures import decibels
-from unmix.solvers.paper_solver import PaperSolver
-from unmix.solvers.shortlist import ShortlistSolver
 from unmix.solvers.solution import Solver, SolverSettings
 
 _MOST_FOR_GRAM = 3000  # spectra; the Gram matrix takes 12 n² bytes

@@ -2,8 +2,8 @@
 
 import math
 
-from unmix.solvers.compilation import routine
-from unmix.solvers.simd import Pointer
+from unmix.solvers.kernels.compilation import routine
+from unmix.solvers.kernels.simd import Pointer
 
 
 @routine

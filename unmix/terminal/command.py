@@ -7,12 +7,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from unmix.batch import describe_failure, run_batch
 from unmix.errors import InputError, OutputError
 from unmix.notes import logger
 from unmix.options import parse_options
-from unmix.pipeline import unmix_file
-from unmix.readers.libraries import load_library
+from unmix.readers.libraries.loading import load_library
+from unmix.running.batch import describe_failure, run_batch
+from unmix.running.single_cube import unmix_file
 from unmix.terminal.messages import Messages
 from unmix.terminal.tables import print_batch, print_plan, print_result
 

@@ -6,8 +6,8 @@ from typing import Any
 from rich import box
 from rich.table import Table
 
-from unmix.batch import Outcome
 from unmix.notes import area_text, listed, runs
+from unmix.running.batch import Outcome
 from unmix.terminal.messages import plain_console
 from unmix.writers.summary import Summary
 

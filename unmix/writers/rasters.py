@@ -22,7 +22,7 @@ from rasterio.windows import Window as RasterWindow
 from unmix._version import __version__
 from unmix.driver.tally import Tally, band_statistics
 from unmix.plan.scene import Plan
-from unmix.readers.cube import Grid, Window
+from unmix.readers.cubes.cube import Grid, Window
 from unmix.readers.gdal import CACHE_BYTES, blocks_are_on_disk, open_dataset
 from unmix.writers.store import BlockStore, band_groups
 

@@ -17,7 +17,7 @@ import numpy as np
 from unmix.driver.packing import BANDS_PER_GROUP, PackedBands, unpack_bands
 from unmix.driver.tally import Tally
 from unmix.driver.task import TaskResult
-from unmix.readers.cube import Window
+from unmix.readers.cubes.cube import Window
 
 FORMAT_VERSION = 1
 

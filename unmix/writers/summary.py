@@ -12,11 +12,11 @@ from unmix._version import __version__
 from unmix.driver.scoring import TruthErrors
 from unmix.driver.tally import Tally, band_statistics, truth_errors
 from unmix.errors import OutputError
-from unmix.plan.decoding import PixelState
+from unmix.plan.matching.decoding import PixelState
+from unmix.plan.outputs.truth import TruthPairing
 from unmix.plan.scene import Plan
-from unmix.plan.truth import TruthPairing
-from unmix.readers.cube import Grid
-from unmix.readers.library import Library
+from unmix.readers.cubes.cube import Grid
+from unmix.readers.libraries.library import Library
 from unmix.solvers.measures import decibels
 from unmix.writers.store import BlockStore, band_groups
 

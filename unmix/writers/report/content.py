@@ -7,8 +7,8 @@ import numpy as np
 from unmix.driver.block import solve_chunks
 from unmix.driver.preview import PREFIX, Preview
 from unmix.driver.task import Job, read_block
-from unmix.readers.cube import Window
-from unmix.readers.library import Library
+from unmix.readers.cubes.cube import Window
+from unmix.readers.libraries.library import Library
 from unmix.writers.store import BlockStore, band_groups
 from unmix.writers.summary import Summary
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from unmix.notes import area_text
 from unmix.options import flag
-from unmix.plan.fit_check import POOR_FIT_DB
-from unmix.readers.library import Library
+from unmix.plan.matching.fit_check import POOR_FIT_DB
+from unmix.readers.libraries.library import Library
 from unmix.writers.report import maps, plots
 from unmix.writers.report.content import Content
 from unmix.writers.summary import Summary

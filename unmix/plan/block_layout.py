@@ -1,0 +1,73 @@
+"""How a scene is cut up to fit the file's blocks, the workers and the memory budget. It changes no result."""
+
+import math
+from dataclasses import dataclass
+
+from dask.system import CPU_COUNT
+
+from unmix.notes import Note
+from unmix.options import Options
+from unmix.plan.scene import Plan
+from unmix.readers.cubes.cube import Cube
+
+_DEFAULT_MEMORY = 1_000_000_000
+_PROGRAM_BYTES = 300_000_000  # Python, numba, GDAL and the writer's buffers
+_CHUNK_BYTES = 30_000_000  # one worker's float64 scratch
+_BLOCKS_PER_WORKER = 8  # so that no worker idles for long at the end
+_BLOCK_PIXELS = (1024, 16384)
+_PAPER_BLOCK_PIXELS = 128  # Algorithm 1 is a thousand times slower, and progress is saved block by block
+
+
+@dataclass(frozen=True)
+class Layout:
+    block_shape: tuple[int, int]  # read, solved and saved as one task
+    slab_pixels: int  # of a block, the most whose results are held unpacked at once
+    workers: int
+    notes: tuple[Note, ...] = ()
+
+
+def choose_layout(cube: Cube, plan: Plan, options: Options) -> Layout:
+    wanted = options.workers or CPU_COUNT
+    budget = max((options.memory or _DEFAULT_MEMORY) - _PROGRAM_BYTES, _CHUNK_BYTES)
+    held, unpacked = _bytes_per_pixel(cube, plan)
+    native = min(cube.block_shape[0], cube.grid.height), min(cube.block_shape[1], cube.grid.width)
+
+    least_per_worker = _CHUNK_BYTES + 4 * _BLOCK_PIXELS[0] * held
+    workers = max(1, min(wanted, budget // least_per_worker))
+    notes: tuple[Note, ...] = ()
+    if workers < wanted:
+        text = f"Using {workers} of {wanted} workers to stay within the memory budget; --memory raises it."
+        notes = (Note("workers", text),)
+    share = max(budget // workers - _CHUNK_BYTES, _CHUNK_BYTES)
+
+    target = cube.grid.height * cube.grid.width // (workers * _BLOCKS_PER_WORKER)
+    target = min(max(target, _BLOCK_PIXELS[0]), _BLOCK_PIXELS[1])
+    most = share * 3 // 4 // held
+    if options.solver == "gpg-paper":
+        target = most = _PAPER_BLOCK_PIXELS
+    shape = _block_shape(native, cube.grid.width, min(target, most), most, plan.model.halo)
+    slab_pixels = max(min(share // 4 // unpacked, 2 * _BLOCK_PIXELS[1]), 16)
+    return Layout(shape, slab_pixels, workers, notes)
+
+
+def _bytes_per_pixel(cube: Cube, plan: Plan) -> tuple[int, int]:
+    """What a worker holds for each pixel of its block, and for each pixel of the slab in hand."""
+    output_bands = sum(len(bands) for bands in plan.layers.values())
+    truth_bands = len(plan.truth.names) if plan.truth else 0
+    dense_bands = len(plan.layers.get("residuals", ())) + min(output_bands, 48)
+    # Half as much again as the stored values, for the copies that GDAL holds while it decodes.
+    held = 3 * cube.band_count * cube.dtype.itemsize // 2 + 4 * dense_bands + output_bands // 8 + 4 * truth_bands
+    unpacked = 6 * output_bands + 40 * truth_bands + (32 * cube.band_count if plan.model.halo else 0)
+    return held, unpacked
+
+
+def _block_shape(native: tuple[int, int], width: int, target: int, most: int, halo: int) -> tuple[int, int]:
+    """Whole native blocks of about `target` pixels, or an even part of one that would exceed `most`."""
+    rows, cols = native
+    if rows * cols > most:
+        cols = min(cols, max(most, 1))
+        return math.ceil(rows / math.ceil(rows / max(most // cols, 1))), cols
+    cols = min(width, cols * max(target // (rows * cols), 1))
+    # A halo is read twice, so blocks that have one are taller.
+    wanted_rows = max(target // cols, min(8 * halo, most // cols - 2 * halo))
+    return rows * max(wanted_rows // rows, 1), cols

@@ -1,0 +1,1 @@
+"""Brings a cube and a library onto the same bands and scale."""

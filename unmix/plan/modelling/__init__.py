@@ -1,0 +1,1 @@
+"""Chooses the steps of the mixing model for a scene."""

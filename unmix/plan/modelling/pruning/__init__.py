@@ -1,0 +1,1 @@
+"""Finds the library spectra that a scene holds."""

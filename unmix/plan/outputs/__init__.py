@@ -1,0 +1,1 @@
+"""Decides which layers and bands are written, and how they are scored."""

@@ -1,0 +1,23 @@
+"""Which band of the abundance raster each library spectrum counts towards."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from unmix.readers.libraries.library import Library
+
+
+@dataclass(frozen=True, eq=False)
+class OutputBands:
+    names: tuple[str, ...]
+    band_of_spectrum: np.ndarray
+    by_class: bool
+
+
+def choose_output_bands(library: Library, per_spectrum: bool) -> OutputBands:
+    """One band per class in order of first appearance, or one per spectrum in library order."""
+    if per_spectrum or library.classes is None:
+        return OutputBands(tuple(library.names), np.arange(len(library.names)), by_class=False)
+    band_of_class = {name: band for band, name in enumerate(dict.fromkeys(library.classes))}
+    bands = np.array([band_of_class[name] for name in library.classes])
+    return OutputBands(tuple(band_of_class), bands, by_class=True)

@@ -1,0 +1,75 @@
+"""Pairs the bands of a truth raster with the output bands, by name."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from unmix.errors import InputError
+from unmix.notes import Note, listed
+from unmix.plan.outputs.abundance_bands import OutputBands
+from unmix.readers.libraries.library import Library
+
+
+@dataclass(frozen=True, eq=False)
+class TruthPairing:
+    names: tuple[str, ...]  # of the truth raster's bands
+    truth_band_of_output: np.ndarray  # -1 for an output band that the truth lacks
+    notes: tuple[Note, ...] = ()
+
+    def estimated(self, abundances: np.ndarray) -> np.ndarray:
+        """(output bands, pixels) added up into (truth bands, pixels)."""
+        totals = np.zeros((len(self.names), abundances.shape[1]))
+        for output, band in enumerate(self.truth_band_of_output):
+            if band >= 0:
+                totals[band] += abundances[output]
+        return totals
+
+
+def pair_truth(path: str, names: Sequence[str], outputs: OutputBands, library: Library) -> TruthPairing:
+    pairing = _pair_in_turn(outputs.names, names)
+    if library.classes is not None and not outputs.by_class:
+        band_of_class = {_key(name): band for band, name in enumerate(names)}
+        by_class = np.array([band_of_class.get(_key(name), -1) for name in library.classes])
+        pairing = max(pairing, by_class, key=lambda bands: len(set(bands) - {-1}))
+    if (pairing < 0).all():
+        raise InputError(
+            f"{path}: none of its band names ({listed(name or 'unnamed' for name in names)}) is the name of "
+            f"an output band ({listed(outputs.names)}). {_remedy(names, library)}"
+        )
+
+    notes = []
+    paired = set(pairing)
+    if unknown := [name or "unnamed" for band, name in enumerate(names) if band not in paired]:
+        text = f"The truth has bands that the output lacks, scored as missed: {listed(unknown)}."
+        notes.append(Note("truth", text, warning=True))
+    if absent := [name for name, band in zip(outputs.names, pairing, strict=True) if band < 0]:
+        notes.append(Note("truth", f"The truth has no band for {listed(absent)}; taken as zero."))
+    return TruthPairing(tuple(names), pairing, tuple(notes))
+
+
+def _key(name: str | None) -> str:
+    return " ".join((name or "").split()).casefold()
+
+
+def _pair_in_turn(output_names: Sequence[str], truth_names: Sequence[str]) -> np.ndarray:
+    """Names may repeat: the second output of a name takes the second truth band, or the last there is."""
+    waiting = defaultdict(list)
+    for band, name in enumerate(truth_names):
+        waiting[_key(name)].append(band)
+    pairing = np.full(len(output_names), -1)
+    for output, name in enumerate(output_names):
+        if bands := waiting.get(_key(name)):
+            pairing[output] = bands.pop(0) if len(bands) > 1 else bands[0]
+    return pairing
+
+
+def _remedy(truth_names: Sequence[str], library: Library) -> str:
+    wanted = {_key(name) for name in truth_names} - {""}
+    shared = {column: len(wanted & set(map(_key, values))) for column, values in library.metadata.items()}
+    if any(shared.values()):
+        return f"They match a column of the library: add --class-column {max(shared, key=shared.__getitem__)}."
+    if wanted & set(map(_key, library.names)):
+        return "They match names of spectra: add --per-spectrum."
+    return "Set each band's description to the name of its class or spectrum."

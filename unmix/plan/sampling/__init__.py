@@ -1,0 +1,1 @@
+"""Reads the samples of a scene that the plan is made from."""

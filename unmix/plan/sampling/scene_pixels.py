@@ -1,0 +1,34 @@
+"""A scene's pixels in reflectance, for the choices that must look beyond the first sample."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from unmix.plan.matching.decoding import Decoding, PixelState
+from unmix.readers.cubes.aligned import AlignedRaster
+from unmix.readers.cubes.cube import Cube, Window
+
+
+def read_keep(mask: AlignedRaster | None, window: Window) -> np.ndarray | None:
+    """(rows, cols), True where the mask lets a pixel be unmixed."""
+    return None if mask is None else np.nan_to_num(mask.read(window)[..., 0]) != 0
+
+
+def decode(decoding: Decoding, stored: np.ndarray, keep: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Reflectance (..., bands used) and PixelState (...) of stored values (..., all bands)."""
+    reflectance, state = decoding.apply(stored.reshape(-1, stored.shape[-1]))
+    state = state.reshape(stored.shape[:-1])
+    if keep is not None:
+        state[~keep] = PixelState.MASKED
+    return reflectance.reshape(*state.shape, len(decoding.bands)), state
+
+
+def is_valid(state: np.ndarray) -> np.ndarray:
+    return state <= PixelState.PARTIAL
+
+
+@dataclass(frozen=True, eq=False)
+class ScenePixels:
+    cube: Cube
+    decoding: Decoding
+    mask: AlignedRaster | None

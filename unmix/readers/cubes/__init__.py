@@ -1,0 +1,1 @@
+"""Opens an image file as a `Cube`."""

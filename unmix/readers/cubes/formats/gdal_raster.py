@@ -1,0 +1,136 @@
+"""GeoTIFF, COG, VRT and any other raster that GDAL opens."""
+
+import math
+import threading
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rasterio.enums import ColorInterp, Interleaving, MaskFlags
+from rasterio.errors import RasterioError
+from rasterio.windows import Window as RasterWindow
+
+from unmix.errors import InputError
+from unmix.notes import Note
+from unmix.readers.cubes.band_tags import BandTags
+from unmix.readers.cubes.cube import Cube, Window
+from unmix.readers.envi_header import find_envi_header
+from unmix.readers.gdal import blocks_are_on_disk, gdal_errors, grid_of, open_dataset
+from unmix.readers.limits import check_cube_size
+
+_LARGE_BLOCK_BYTES = 64_000_000
+_BAND_RUN_BYTES = 128_000
+_decoding_large_block = threading.Lock()
+_FORMATS = "Give a GeoTIFF, VRT, ENVI (with its .hdr), EnMAP, EMIT or NEON cube."
+
+
+@dataclass(frozen=True)
+class _RasterSource:
+    path: Path
+    bands: tuple[int, ...]
+    dtype: np.dtype
+    direct: bool  # uncompressed and pixel-interleaved, so the file's bytes are already in our order
+    mask_band: int | None  # 0 for the dataset's mask, or the index of an alpha band
+
+    def read(self, window: Window) -> np.ndarray:
+        place = RasterWindow.from_slices(*window.slices)
+        cause = f"rows {window.row + 1} to {window.row + window.height} cannot be read"
+        remedy = "The file is damaged or incomplete: copy it again, or use --bounds to avoid that part."
+        with gdal_errors(self.path, cause, remedy, GTIFF_DIRECT_IO=self.direct), open_dataset(self.path) as dataset:
+            if self.direct:
+                # A direct read past the end of a truncated file reports nothing.
+                if not blocks_are_on_disk(dataset, window, [1], allow_sparse=True):
+                    raise InputError(f"{self.path}: {cause}. {remedy}")
+                image = np.empty((window.height, window.width, len(self.bands)), dtype=self.dtype)
+                dataset.read(self.bands, window=place, out=image.transpose(2, 0, 1))
+            else:
+                # GDAL holds two more copies of a block while it decodes it, so large ones take turns.
+                block_bytes = math.prod(dataset.block_shapes[0]) * len(self.bands) * self.dtype.itemsize
+                with _decoding_large_block if block_bytes > _LARGE_BLOCK_BYTES else nullcontext():
+                    image = self._read_planes(dataset, place).transpose(1, 2, 0)
+            if self.mask_band is not None:
+                read = dataset.read if self.mask_band else dataset.read_masks
+                image[read(self.mask_band or 1, window=place) == 0] = np.nan
+        return image
+
+    def _read_planes(self, dataset: Any, place: RasterWindow) -> np.ndarray:
+        if len(set(dataset.dtypes)) == 1:
+            return dataset.read(self.bands, window=place, out_dtype=self.dtype)
+        return np.stack([dataset.read(band, window=place, out_dtype=self.dtype) for band in self.bands])
+
+
+def read_raster_cube(name: str, path: Path) -> Cube:
+    with gdal_errors(name, "cannot be opened as a raster", _FORMATS), open_dataset(path) as dataset:
+        source = _source(name, path, dataset)
+        kept = np.array(source.bands) - 1
+        tags = BandTags.of(dataset, source.bands)
+        wavelengths = tags.wavelengths(name, [dataset.descriptions[band] for band in kept])
+        files = [path, *(Path(file) for file in dataset.files[1:] if not file.endswith((".aux.xml", ".ovr")))]
+        # ENVI saves a GeoTIFF's wavelengths in a header beside it.
+        if wavelengths.centre_nm is None and (header := find_envi_header(path)) and not header.is_library:
+            tags = BandTags([{}] * len(kept), header.fields)
+            wavelengths = tags.wavelengths(name, [])
+            files.append(header.path)
+        gain, offset = np.array(dataset.scales)[kept], np.array(dataset.offsets)[kept]
+        grid, notes = grid_of(dataset), wavelengths.notes
+        if grid.transform is None and (dataset.gcps[0] or dataset.rpcs):
+            text = f"{name} is placed only by control points or RPCs, which the outputs will lack; warp it first."
+            notes += (Note("grid", text, warning=True),)
+        return Cube(
+            name=name,
+            format=dataset.driver,
+            files=tuple(files),
+            grid=grid,
+            band_count=len(kept),
+            dtype=source.dtype,
+            block_shape=_block_shape(dataset),
+            source=source,
+            wavelength_nm=wavelengths.centre_nm,
+            fwhm_nm=wavelengths.fwhm_nm,
+            good_bands=tags.good_bands(),
+            gain=gain if (gain != 1).any() else tags.gain(),
+            offset=offset if offset.any() else None,
+            nodata=np.nan if dataset.nodata is None and source.mask_band is not None else dataset.nodata,
+            notes=notes,
+        )
+
+
+def _source(name: str, path: Path, dataset: Any) -> _RasterSource:
+    if not dataset.count or any("complex" in dtype for dtype in dataset.dtypes):
+        cause = "holds complex numbers" if dataset.count else "holds several datasets, and no bands of its own"
+        raise InputError(f"{name}: {cause}. Save the reflectance alone as a GeoTIFF, e.g. with gdal_translate.")
+    check_cube_size(name, dataset.height, dataset.width, dataset.count)
+    colours = dataset.colorinterp
+    # GDAL calls the last of four byte bands alpha unless told otherwise, and there it is often near infrared.
+    has_alpha = colours[-1] == ColorInterp.alpha and dataset.count > 1 and _is_mask(dataset, dataset.count)
+    flags = dataset.mask_flag_enums[0]
+    has_mask = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
+    mask_band = dataset.count if has_alpha else 0 if has_mask else None
+    dtype = np.result_type(*set(dataset.dtypes), *([] if mask_band is None else [np.float32]))
+    direct = (
+        dataset.driver == "GTiff"
+        and dataset.compression is None
+        and dataset.interleaving == Interleaving.pixel
+        and mask_band is None
+    )
+    return _RasterSource(path.absolute(), dataset.indexes[: dataset.count - has_alpha], dtype, direct, mask_band)
+
+
+def _is_mask(dataset: Any, band: int) -> bool:
+    return len(np.unique(dataset.read(band, out_shape=(min(dataset.height, 32), min(dataset.width, 32))))) <= 2
+
+
+def _block_shape(dataset: Any) -> tuple[int, int]:
+    """A VRT reports blocks of its own, but is read through those of its sources."""
+    if dataset.driver == "VRT" and len(dataset.files) > 1:
+        with suppress(RasterioError), open_dataset(dataset.files[-1]) as source:
+            if source.count and source.shape == dataset.shape:
+                return source.block_shapes[0]
+    rows, cols = dataset.block_shapes[0]
+    if dataset.interleaving == Interleaving.band and cols >= dataset.width:
+        # Each band is a separate run of the file, and a short run wastes most of what the system reads for it.
+        strip_bytes = rows * cols * np.dtype(dataset.dtypes[0]).itemsize
+        rows *= max(min(_BAND_RUN_BYTES, _LARGE_BLOCK_BYTES // 2 // dataset.count) // strip_bytes, 1)
+    return rows, cols

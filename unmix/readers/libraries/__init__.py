@@ -1,0 +1,1 @@
+"""Reads a file of spectra as a `Library`."""

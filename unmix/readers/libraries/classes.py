@@ -1,0 +1,53 @@
+"""Gives a library its classes from one of its columns."""
+
+from dataclasses import replace
+
+from unmix.errors import InputError
+from unmix.notes import Note, listed
+from unmix.readers.libraries.library import Library
+
+_TOPIC = "classes"
+_MISSING = ("", "na", "nan", "#n/a")
+
+
+def with_classes(library: Library, column: str | None) -> Library:
+    """From `column`, or else from one called "class". Without either, a note says which columns could serve."""
+    notes = [note for note in library.notes if note.topic != _TOPIC]
+    keys = [key for key in library.metadata if _plain(key) == _plain(column or "class")]
+    if not keys:
+        if column and not (_plain(column) == "class" and library.classes is not None):
+            remedy = (
+                f"Its columns are: {listed(library.metadata, 30)}." if library.metadata else "Leave out --class-column."
+            )
+            raise InputError(f"{library.source}: has no column {column!r}. {remedy}")
+        if library.classes is None and (candidates := _candidates(library)):
+            text = (
+                f"{library.source} has no 'class' column, so each spectrum gets a band; "
+                f"--class-column could be {listed(candidates, 12)}."
+            )
+            notes.append(Note(_TOPIC, text))
+        return replace(library, notes=tuple(notes))
+
+    labels = list(library.metadata[column if column in keys else keys[0]])
+    if unclassed := [index for index, label in enumerate(labels) if label.lower() in _MISSING]:
+        text = f"Spectra with no class count as classes of their own: {listed(library.names[i] for i in unclassed)}."
+        notes.append(Note(_TOPIC, text, warning=True))
+        for index in unclassed:
+            labels[index] = library.names[index]
+    spelling: dict[str, str] = {}
+    classes = [spelling.setdefault(" ".join(label.split()).casefold(), label) for label in labels]
+    if merged := {f"{label!r} as {kept!r}": None for label, kept in zip(labels, classes, strict=True) if label != kept}:
+        notes.append(Note(_TOPIC, f"Classes that differ only in case or spacing are one: {listed(merged)}."))
+    return replace(library, classes=classes, notes=tuple(notes))
+
+
+def _plain(key: str) -> str:
+    return " ".join(key.replace("_", " ").split()).casefold()
+
+
+def _candidates(library: Library) -> list[str]:
+    def could_be_classes(values: set[str]) -> bool:
+        measured = any("." in value and value.lstrip("-").replace(".", "", 1).isdigit() for value in values)
+        return 1 < len(values) < len(library.names) and not measured
+
+    return [key for key, values in library.metadata.items() if could_be_classes(set(values))]

@@ -1,0 +1,1 @@
+"""Finds the spectra, bands and metadata in a table of cells."""

@@ -1,0 +1,48 @@
+"""Tables with a spectrum in each row."""
+
+import numpy as np
+
+from unmix.readers.libraries.library import Library
+from unmix.readers.limits import check_library_size
+from unmix.readers.tables.band_axis import WAVELENGTH_LABEL, band_label, cell_at
+from unmix.readers.tables.body import BROKEN_BAND, FWHM, NOT_A_SPECTRUM, Table
+from unmix.readers.tables.cells import Row
+
+
+def read_spectra_in_rows(table: Table) -> Library:
+    columns, axis = table.layout.band_columns, table.layout.axis
+    header = Row(0, [""] * len(table.head[table.layout.first_data].cells)) if axis is None else table.head[axis]
+    others = sorted(set(range(len(header.cells))) - set(columns))
+    _refuse_broken_band(table, header, others)
+    spectra, labels, fwhm = [], [], None
+    for row, values in table.numeric_rows(columns, header.cells):
+        described = [cell_at(row, column) for column in others]
+        if any(map(FWHM.fullmatch, described[:2])):
+            fwhm = values
+        elif any(map(NOT_A_SPECTRUM.fullmatch, described[:2])):
+            table.skipped.append(row.number)
+        else:
+            spectra.append(values)
+            labels.append(described)
+            check_library_size(table.source, len(spectra), len(columns))
+    metadata = {
+        header.cells[column].lstrip("# ") or f"column {column + 1}": values
+        for column, values in zip(others, zip(*labels, strict=True), strict=False)
+        if any(values)
+    }
+    title = " ".join(filter(WAVELENGTH_LABEL.fullmatch, (header.cells[column] for column in others)))
+    return table.library(
+        np.array(spectra), metadata, table.wavelengths([header.cells[c] for c in columns], title, fwhm)
+    )
+
+
+def _refuse_broken_band(table: Table, header: Row, others: list[int]) -> None:
+    """Numbers under a broken wavelength would otherwise pass as metadata."""
+    columns, below = table.layout.band_columns, table.head[table.layout.first_data :][:1]
+    if not (columns and below and band_label(header.cells[columns[0]], table.style)):
+        return
+    for column in others:
+        beside = column and columns[0] - 1 <= column <= columns[-1] + 1
+        suspect = columns[0] < column < columns[-1] or (beside and BROKEN_BAND.fullmatch(header.cells[column]))
+        if suspect and table.style.is_number(cell_at(below[0], column)):
+            raise table.not_a_wavelength(header, column)

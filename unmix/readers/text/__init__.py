@@ -1,0 +1,1 @@
+"""Parses text files: their encodings, numbers and units."""

@@ -1,0 +1,69 @@
+"""Several cubes against one library. One cube's failure does not stop the others."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from unmix.errors import UnmixError
+from unmix.notes import logger
+from unmix.options import Options
+from unmix.readers.cubes.opening import read_scene
+from unmix.readers.libraries.library import Library
+from unmix.running.single_cube import cube_stem, unmix_scene
+from unmix.running.stages import Progress
+from unmix.writers.summary import Summary
+
+
+@dataclass(frozen=True)
+class Outcome:
+    cube: str
+    folder: str
+    status: str  # done, skipped (already finished), planned (a dry run) or failed
+    error: str | None = None
+    summary: Summary | None = None
+
+
+def run_batch(
+    cubes: Sequence[str], library: Library, output: Path, options: Options, progress: Progress
+) -> list[Outcome]:
+    folders, outcomes = batch_folders(cubes, output), []
+    for number, (cube, folder) in enumerate(folders.items(), start=1):
+        logger.info("[%d/%d] %s", number, len(folders), cube)
+        try:
+            summary, skipped = unmix_scene(read_scene(cube, options), library, folder, options, progress)
+        except Exception as error:
+            message = describe_failure(error)
+            logger.error("%s", message)
+            outcomes.append(Outcome(cube, str(folder), "failed", error=message))
+        else:
+            status = "skipped" if skipped else "planned" if options.dry_run else "done"
+            outcomes.append(Outcome(cube, str(folder), status, summary=summary))
+    return outcomes
+
+
+def batch_folders(cubes: Sequence[str], output: Path) -> dict[str, Path]:
+    """Cubes that share a stem are told apart by their folders or suffixes, so that their order does not matter."""
+    paths = {cube: path for path, cube in {Path(cube).absolute(): cube for cube in cubes}.items()}
+    names = {cube: cube_stem(cube) for cube in paths}
+    for depth in range(1, max(len(path.parts) for path in paths.values()) + 1):
+        # Compared without case, as macOS and Windows do.
+        taken = Counter(name.casefold() for name in names.values())
+        for cube, path in paths.items():
+            if taken[names[cube].casefold()] > 1:
+                beside = sum(other.with_suffix("") == path.with_suffix("") for other in paths.values()) > 1
+                last = path.name.replace(".", "_") if beside else cube_stem(cube)
+                names[cube] = "_".join([*path.resolve().parts[1:-1][-depth:], last])
+    seen: Counter[str] = Counter()
+    for cube in sorted(names):
+        seen[key := names[cube].casefold()] += 1
+        names[cube] += f"_{seen[key]}" if seen[key] > 1 else ""
+    return {cube: output / name for cube, name in names.items()}
+
+
+def describe_failure(error: Exception) -> str:
+    if isinstance(error, UnmixError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Lower --memory or --workers, and run again with --resume."
+    return f"Unexpected {type(error).__name__}: {error}. This is a fault in unmix; UNMIX_DEBUG=1 shows where."

@@ -1,0 +1,100 @@
+"""`unmix_file`: from a cube and a library on disk to a folder of results."""
+
+import os
+import sqlite3
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from unmix.errors import OutputError, UnmixError
+from unmix.notes import Note, announce, listed
+from unmix.options import Options, parse_options
+from unmix.readers.cubes.cube import Cube
+from unmix.readers.cubes.opening import read_scene
+from unmix.readers.libraries.library import Library
+from unmix.readers.libraries.loading import load_library
+from unmix.running.provenance import changes
+from unmix.running.stages import Progress, Run
+from unmix.writers.folder import SUMMARY, OutputFolder
+from unmix.writers.summary import Summary, read_summary
+
+PathLike = str | os.PathLike[str]
+
+
+def unmix_file(
+    cube: PathLike,
+    library: PathLike | Library,
+    output: PathLike | None = None,
+    *,
+    progress: Callable[[str, float], None] | None = None,
+    **options: Any,
+) -> dict[str, Any]:
+    """Unmix a cube file into a folder of rasters, and return what is saved there as summary.json.
+
+    `output` defaults to `<cube stem>_unmixed` in the current folder. Keywords are the command's options,
+    such as `class_column="level_3"` or `overwrite=True`. `progress` is called with the name of a stage and
+    the share of it that is done, from any thread.
+    """
+    parsed = parse_options(options)
+    opened = read_scene(cube, parsed)
+    folder = Path(f"{cube_stem(cube)}_unmixed" if output is None else output)
+    return unmix_scene(opened, load_library(library, parsed.class_column), folder, parsed, progress)[0]
+
+
+def cube_stem(path: PathLike) -> str:
+    return Path(Path(path).absolute().name.removesuffix(".gz")).stem
+
+
+def unmix_scene(
+    cube: Cube, library: Library, path: Path, options: Options, progress: Progress | None
+) -> tuple[Summary, bool]:
+    """The summary, and whether `resume` found it already there."""
+    folder = OutputFolder(path)
+    run = Run(cube, library, folder, options, progress)
+    if options.dry_run:
+        return run.describe(), False
+    try:
+        with folder.claimed():
+            if (finished := _finished_result(run)) is not None:
+                return finished, True
+            _check_replaceable(run)
+            return run.execute(), False
+    except (OSError, sqlite3.Error) as error:
+        cause = (getattr(error, "strerror", None) or str(error)).rstrip(".")
+        raise UnmixError(
+            f"{path}: writing failed ({cause}). Make room on that disk, or mend it, and run again with "
+            "--resume. Any earlier result is unchanged."
+        ) from error
+
+
+def _finished_result(run: Run) -> Summary | None:
+    """With `resume`, the result that is already there, if it is the one asked for."""
+    folder, options = run.folder, run.options
+    if not options.resume or not folder.results():
+        return None
+    try:
+        summary = read_summary(folder.path / SUMMARY)
+        if changed := changes(summary, run.request):
+            raise OutputError(
+                f"{folder.path}: cannot resume, as these changed since its result was made: {listed(changed)}. "
+                "Add --overwrite to replace it, or choose another folder with -o."
+            )
+        if missing := [name for name in summary["files"] if name not in folder.results()]:
+            raise OutputError(f"{folder.path}: its result lacks {listed(missing)}. Add --overwrite to make it again.")
+    except OutputError:
+        if options.overwrite:
+            return None
+        raise
+    announce([Note("resume", f"{folder.path} is already finished; skipped.")])
+    return summary
+
+
+def _check_replaceable(run: Run) -> None:
+    folder, options = run.folder, run.options
+    if (results := folder.results()) and not options.overwrite:
+        raise OutputError(
+            f"{folder.path}: already holds a result ({listed(results)}). Add --overwrite to replace it, or "
+            "choose another folder with -o."
+        )
+    named = (Path(path) for path in (options.mask, options.truth, options.wavelengths) if path)
+    folder.refuse_to_replace([path for path in (*run.cube.files, *run.library.files, *named) if path.exists()])

@@ -1,0 +1,1 @@
+"""Holds Algorithm 1 of Xiao and Bai as the paper prints it."""

@@ -1,0 +1,1 @@
+"""Holds the default solver, which also serves as `fcls`."""

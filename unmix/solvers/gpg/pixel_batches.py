@@ -1,0 +1,85 @@
+"""Brings pixels, in the order in which the caller holds them, into the default solver's units."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from unmix.solvers.kernels.compilation import routine
+from unmix.solvers.kernels.simd import LANES, Pointer, address, ahead, fma, load, prefetch, splat, store, total
+
+_CACHE_LINE = 8  # float64 values
+_BATCH_PIXELS = 16384  # batches that need no copy only let Ctrl-C through
+_COPIED_PIXELS = 1024  # a float64 copy should stay in the cache
+
+
+class Pixels(NamedTuple):
+    """Pixel by pixel, or band by band as a raster is read. One compiled kernel serves both."""
+
+    values: np.ndarray  # flat
+    pixel_step: int
+    band_step: int
+
+
+def read_only(values: np.ndarray) -> np.ndarray:
+    """Contiguous float64 and read-only, whatever came in, so that a kernel is compiled once for all callers."""
+    view = np.require(values, np.float64, ["C", "A"]).view(np.ndarray)
+    view.flags.writeable = False
+    return view
+
+
+def batches(spectra: np.ndarray) -> Iterator[tuple[slice, Pixels]]:
+    """Of (pixels, bands). Nothing is transposed here, as numpy takes longer over it than a small library's solve."""
+    in_place = spectra.dtype == np.float64 and spectra.flags.forc and spectra.flags.aligned
+    size = _BATCH_PIXELS if in_place else _COPIED_PIXELS
+    for first in range(0, len(spectra), size):
+        part = slice(first, first + size)
+        values, skipped = (spectra, first) if in_place else (spectra[part].astype(np.float64), 0)
+        pixel_step, band_step = (values.shape[1], 1) if values.flags.c_contiguous else (1, len(values))
+        yield part, Pixels(read_only(values.ravel("K")[skipped * pixel_step :]), pixel_step, band_step)
+
+
+@routine
+def by_pixel(pixels: Pixels, first: int, count: int, bands: int, tile: Pointer, stride: int) -> tuple[Pointer, int]:
+    """Where these pixels lie with their bands side by side, and how far apart. If need be they are copied to `tile`."""
+    start = ahead(address(pixels.values), first * pixels.pixel_step)
+    if pixels.band_step == 1:
+        return start, pixels.pixel_step
+    for band in range(bands):
+        plane = ahead(start, band * pixels.band_step)
+        for row in range(count):
+            tile[row * stride + band] = plane[row]
+    return tile, stride
+
+
+@routine
+def expect(pixels: Pixels, first: int, count: int, row: int, bands: int) -> None:
+    """Asks memory for one row's share of the `count` pixels from `first`."""
+    start = ahead(address(pixels.values), first * pixels.pixel_step)
+    if pixels.band_step == 1:
+        for band in range(0, bands, _CACHE_LINE):
+            prefetch(ahead(start, row * bands + band))
+    else:
+        for band in range(row, bands, count):
+            for pixel in range(_CACHE_LINE - 1, count, _CACHE_LINE):
+                prefetch(ahead(start, band * pixels.band_step + pixel))
+
+
+@routine
+def centre_pixel(pixel: Pointer, centre: Pointer, scale: float, bands: int, centred: Pointer) -> tuple[float, float]:
+    """Returns the squared norms of the pixel and of its centred, scaled copy, which may overwrite it."""
+    whole = bands - bands % (2 * LANES)
+    squares = centred_squares = splat(0.0)
+    for at in range(0, whole, 2 * LANES):
+        low, high = load(pixel, at), load(pixel, at + LANES)
+        squares = squares + fma(low, low, high * high)
+        low, high = (low - load(centre, at)) * splat(scale), (high - load(centre, at + LANES)) * splat(scale)
+        centred_squares = centred_squares + fma(low, low, high * high)
+        store(centred, at, low)
+        store(centred, at + LANES, high)
+    square, centred_square = total(squares), total(centred_squares)
+    for band in range(whole, bands):
+        square += pixel[band] ** 2
+        centred[band] = (pixel[band] - centre[band]) * scale
+        centred_square += centred[band] ** 2
+    return square, centred_square

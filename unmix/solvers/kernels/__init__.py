@@ -1,0 +1,1 @@
+"""Holds the SIMD and compile plumbing that the kernels share."""
