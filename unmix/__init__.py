@@ -11,12 +11,12 @@ from unmix._version import __version__
 from unmix.errors import InputError, OutputError, UnmixError
 
 if TYPE_CHECKING:
+    from unmix.arrays import Fit, solve
     from unmix.driver.labelled import unmix_cube
     from unmix.readers.cubes.to_xarray import open_cube
     from unmix.readers.libraries.library import Library
     from unmix.readers.libraries.loading import read_library
     from unmix.running.single_cube import unmix_file
-    from unmix.solvers.solve import Fit, solve
 
 __all__ = [
     "Fit",
@@ -34,11 +34,11 @@ __all__ = [
 
 # Imported on first use, so that `unmix --help` does not wait for numba, GDAL and xarray.
 _HOME_OF = {
-    "Fit": "unmix.solvers.solve",
+    "Fit": "unmix.arrays",
     "Library": "unmix.readers.libraries.library",
     "open_cube": "unmix.readers.cubes.to_xarray",
     "read_library": "unmix.readers.libraries.loading",
-    "solve": "unmix.solvers.solve",
+    "solve": "unmix.arrays",
     "unmix_cube": "unmix.driver.labelled",
     "unmix_file": "unmix.running.single_cube",
 }

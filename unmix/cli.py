@@ -11,8 +11,8 @@ from typing import Any
 import click
 
 from unmix._version import __version__
-from unmix.options import SOLVERS
-from unmix.presets import PRESETS
+from unmix.options import DECLARATIONS, flag
+from unmix.options.declaration import Declaration
 
 _EXAMPLES = """\b
 Examples:
@@ -27,68 +27,30 @@ Exit codes: 0 done; 2 bad input or usage; 1 any other failure, or some
 cubes of a batch failed; 130 interrupted."""
 
 
-def _value(names: str, metavar: str, text: str) -> click.Option:
+def _click_option(name: str, declared: Declaration) -> click.Option:
+    if declared.metavar is None:
+        names = f"{flag(name)}/{flag('no_' + name)}" if declared.negatable else flag(name)
+        return click.Option([names], is_flag=True, default=None, help=declared.help)
     # Values stay text here: `parse_options` checks them, for the command and for Python alike.
-    return click.Option(names.split(), metavar=metavar, help=text)
+    return click.Option([flag(name)], metavar=declared.metavar, multiple=declared.repeatable, help=declared.help)
 
 
-def _switch(names: str, text: str) -> click.Option:
-    return click.Option([names], is_flag=True, default=None, help=text)
+def _grouped_options() -> dict[str, list[click.Parameter]]:
+    """Return the options of a run by section of --help, with the three that only the command has."""
+    groups: dict[str, list[click.Parameter]] = {}
+    for name, declared in DECLARATIONS.items():
+        groups.setdefault(declared.group, []).append(_click_option(name, declared))
+    folder = "Default: <cube stem>_unmixed. Several cubes each get DIR/<cube stem> (default DIR: unmixed)."
+    groups["Output"] = [
+        click.Option(["-o", "--output"], metavar="DIR", help=folder),
+        *groups["Output"],
+        click.Option(["--json"], is_flag=True, help="Print JSON instead of the closing table."),
+        click.Option(["--quiet"], is_flag=True, help="Print only warnings and errors (and --json)."),
+    ]
+    return groups
 
 
-_GROUPS: dict[str, list[click.Parameter]] = {
-    "Solver": [
-        _value("--solver", "|".join(SOLVERS), "gpg (default) is sparse and fast; gpg-paper is the paper's "
-               "Algorithm 1, and slow; fcls is exact least squares with no sparsity penalty."),
-        _value("--sparsity", "auto|LAMBDA", "Weight of the penalty. auto (default) follows each pixel's noise."),
-        _switch("--fixed-lambda", "Keep gpg-paper from shrinking the weight as it goes. gpg never does."),
-        _value("--tol", "NUMBER", "Stop when a step changes the abundances by less than this share."),
-        _value("--max-iter", "N", "The most steps for one pixel."),
-        _value("--max-endmembers", "K", "The most spectra in one pixel."),
-    ],
-    "Library": [
-        _value("--class-column", "NAME", "The column that gives each spectrum's class (default: class)."),
-        _switch("--per-spectrum", "One abundance band per spectrum, not per class."),
-        _value("--library-scale", "NUMBER", "The stored value that means reflectance 1, such as 100."),
-    ],
-    "Cube": [
-        _value("--cube-scale", "NUMBER", "The stored value that means reflectance 1, such as 10000."),
-        _value("--nodata", "NUMBER", "The stored value that marks missing data."),
-        _value("--mask", "FILE", "Unmix only where this raster is not zero."),
-        _value("--wavelengths", "FILE", "The bands' wavelengths, a line each, optionally with FWHM."),
-        _value("--exclude", "RANGES", "Wavelengths in nm to leave out, such as 1340-1445,1790-1955."),
-        _value("--bounds", "LEFT,BOTTOM,RIGHT,TOP", "Unmix only this part, in the cube's coordinates."),
-    ],
-    "Model": [
-        _value("--preset", "|".join(PRESETS), "cover suits several spectra per class; minerals suits a large library "
-               "of which the scene holds few. An option beside a preset wins."),
-        _value("--normalize", "brightness|none", "Compare shapes only; fractions become shares of the signal."),
-        _switch("--shade/--no-shade", "Add a black endmember, and report fractions without it."),
-        _value("--weighting", "variability|none", "Trust most what varies least within a class."),
-        _value("--draws", "N", "Average N solutions with drawn spectra, and write uncertainty.tif."),
-        _value("--seed", "N", "For the draws, and the sample that --prune and --spatial take (default: 0)."),
-        _switch("--prune/--no-prune", "Solve with only the spectra that the scene holds."),
-        _switch("--spatial/--no-spatial", "Reduce noise with similar neighbours; edges are kept."),
-    ],
-    "Output": [
-        _value("-o --output", "DIR", "Default: <cube stem>_unmixed. Several cubes each get DIR/<cube stem> "
-               "(default DIR: unmixed)."),
-        _switch("--overwrite", "Replace a finished result."),
-        _value("--truth", "FILE", "Score against a raster of true abundances, matched by band name."),
-        _switch("--residuals", "Also write observed minus fitted spectra, as residuals.tif."),
-        _switch("--cog", "Write cloud-optimised GeoTIFFs, with overviews."),
-        _switch("--no-report", "Do not write report.html."),
-        _switch("--json", "Print JSON instead of the closing table."),
-        _switch("--quiet", "Print only warnings and errors (and --json)."),
-        _switch("--dry-run", "Show what was understood and decided; solve and write nothing."),
-    ],
-    "Running": [
-        _value("--workers", "N", "Threads to use (default: one per core)."),
-        _value("--memory", "SIZE", "The memory to stay within, such as 4GB (default: 1GB)."),
-        _value("--scheduler", "ADDRESS", "Solve on a dask.distributed cluster, such as tcp://HOST:8786."),
-        _switch("--resume", "Skip finished cubes, and continue an interrupted one."),
-    ],
-}  # fmt: skip
+_GROUPS = _grouped_options()
 
 
 class _GroupedCommand(click.Command):
@@ -129,7 +91,8 @@ def _command(paths: tuple[str, ...], output: str | None, json: bool, quiet: bool
         raise click.UsageError("Give a cube and then a library, as in: unmix cube.tif library.csv")
     from unmix.terminal.command import run_command
 
-    return run_command(paths[:-1], paths[-1], output, keywords, as_json=bool(json), quiet=bool(quiet))
+    given = {name: value for name, value in keywords.items() if value not in (None, ())}
+    return run_command(paths[:-1], paths[-1], output, given, as_json=json, quiet=quiet)
 
 
 def run(arguments: Sequence[str] | None = None) -> int:

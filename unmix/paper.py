@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from unmix.arrays import checked_controls, checked_problem, real_array
 from unmix.errors import InputError
 from unmix.solvers.as_printed.algorithm1 import (
     DEFAULT_MAX_ITER,
@@ -12,11 +13,9 @@ from unmix.solvers.as_printed.algorithm1 import (
     Constants,
     Problem,
     Result,
-    checked_controls,
     lipschitz_bound,
     run_algorithm1,
 )
-from unmix.solvers.solve import checked_problem, real_array
 
 __all__ = ["Constants", "Result", "solve"]
 

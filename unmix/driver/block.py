@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from enum import IntFlag
 
 import numpy as np
 
 from unmix.driver.scoring import TruthErrors, compare_with_truth
-from unmix.models.mixing import Estimate
-from unmix.models.smoothing import Smoother
+from unmix.models.steps.smoothing import Smoother
 from unmix.plan.matching.decoding import PixelState
+from unmix.plan.outputs.layers import LAYERS, SolvedPixels
 from unmix.plan.sampling.scene_pixels import decode, is_valid
 from unmix.plan.scene import Plan
 from unmix.readers.cubes.cube import Window
@@ -17,13 +16,6 @@ from unmix.readers.cubes.cube import Window
 # Pixels are solved a chunk at a time, so that their float64 copies stay in the processor's cache.
 _CHUNK_PIXELS = 2048
 _CHUNK_VALUES = 1_000_000
-
-
-class Status(IntFlag):
-    """The bits of the `status` band. Zero is a converged fit on all the bands used."""
-
-    NOT_CONVERGED = 1
-    FEWER_BANDS = 2
 
 
 @dataclass(frozen=True)
@@ -54,24 +46,17 @@ class BlockResult:
         return image
 
 
-@dataclass(frozen=True)
-class SolvedChunk:
-    state: np.ndarray  # of every pixel in the chunk
-    observed: np.ndarray  # of the valid ones, as are the rest
-    partial: np.ndarray
-    estimate: Estimate | None  # None when no pixel is valid
-
-
 def unmix_block(plan: Plan, block: Block) -> BlockResult:
     pixels = block.core.height * block.core.width
     layers = {name: np.zeros((len(bands), pixels), np.float32) for name, bands in plan.layers.items()}
     residual_sums = np.zeros((3, len(plan.match.decoding.bands)))
     states, solved = [], 0
-    for chunk in solve_chunks(plan, block):
-        states.append(chunk.state)
-        stop = solved + len(chunk.observed)
-        residual_sums += _record(plan, chunk, {name: layer[:, solved:stop] for name, layer in layers.items()})
-        solved = stop
+    for chunk_state, chunk in solve_chunks(plan, block):
+        states.append(chunk_state)
+        if chunk is not None:
+            stop = solved + len(chunk.observed)
+            residual_sums += _record(plan, chunk, {name: layer[:, solved:stop] for name, layer in layers.items()})
+            solved = stop
     state = np.concatenate(states).reshape(block.core.height, block.core.width)
     layers = {name: layer[:, :solved] for name, layer in layers.items()}
 
@@ -82,7 +67,8 @@ def unmix_block(plan: Plan, block: Block) -> BlockResult:
     return BlockResult(state, layers, residual_sums, errors)
 
 
-def solve_chunks(plan: Plan, block: Block) -> Iterator[SolvedChunk]:
+def solve_chunks(plan: Plan, block: Block) -> Iterator[tuple[np.ndarray, SolvedPixels | None]]:
+    """Yield the PixelState of each chunk of the block, with the solution of its valid pixels if it has any."""
     decoding, model, core = plan.match.decoding, plan.model, block.core.slices
     pixels = block.core.height * block.core.width
     stored = block.stored[core].reshape(pixels, -1)
@@ -94,13 +80,17 @@ def solve_chunks(plan: Plan, block: Block) -> Iterator[SolvedChunk]:
         chunk = slice(start, start + size)
         observed, state = decode(decoding, stored[chunk], None if keep is None else keep[chunk])
         valid = is_valid(state)
+        if not valid.any():
+            yield state, None
+            continue
         if not valid.all():
             observed = observed[valid]
         targets = observed
         if model.smoother and context is not None:
             targets = model.smoother.smoothed(observed, context[chunk][valid])
         partial = state[valid] == PixelState.PARTIAL
-        yield SolvedChunk(state, observed, partial, model.estimate(targets, partial) if valid.any() else None)
+        estimate = model.estimate(targets, partial)
+        yield state, SolvedPixels(observed, partial, estimate, model.measure(estimate, observed))
 
 
 def _context(plan: Plan, smoother: Smoother, block: Block) -> np.ndarray:
@@ -109,27 +99,9 @@ def _context(plan: Plan, smoother: Smoother, block: Block) -> np.ndarray:
     return context.reshape(block.core.height * block.core.width, -1)
 
 
-def _record(plan: Plan, chunk: SolvedChunk, layers: dict[str, np.ndarray]) -> np.ndarray | float:
+def _record(plan: Plan, chunk: SolvedPixels, layers: dict[str, np.ndarray]) -> np.ndarray:
     """Fill the chunk's columns of each layer, and return its residual sums."""
-    model, estimate = plan.model, chunk.estimate
-    if estimate is None:
-        return 0.0
-    measures = model.meter.measure(estimate.weights, chunk.observed)
-    diagnostics = {
-        "rsnr_db": measures.rsnr_db,
-        "rmse": measures.rmse,
-        "spectral_angle_deg": measures.spectral_angle_deg,
-        "endmember_count": measures.endmember_count,
-        "status": ~estimate.converged * int(Status.NOT_CONVERGED) + chunk.partial * int(Status.FEWER_BANDS),
-        **estimate.extras,
-    }
-    for name, row in zip(plan.layers["diagnostics"], layers["diagnostics"], strict=True):
-        if name in diagnostics:
-            row[:] = diagnostics[name]
-    layers["abundances"][model.grouping.bands] = model.grouping.total(estimate.abundances).T
-    if estimate.spread is not None:
-        layers["uncertainty"][model.grouping.bands] = estimate.spread.T
-    if plan.keep_residuals:
-        layers["residuals"][:] = (chunk.observed - estimate.weights @ model.endmembers).T
+    for name, values in layers.items():
+        LAYERS[name].fill(plan, chunk, values)
     counts = len(chunk.observed) - np.isnan(chunk.observed[chunk.partial]).sum(axis=0)
-    return np.stack([counts, measures.residual_sum, measures.residual_square_sum])
+    return np.stack([counts, chunk.measures.residual_sum, chunk.measures.residual_square_sum])

@@ -3,7 +3,6 @@
 import itertools
 import json
 import os
-from dataclasses import asdict
 from typing import Any
 
 import dask.array as da
@@ -15,7 +14,8 @@ from unmix._version import __version__
 from unmix.driver.block import Block, unmix_block
 from unmix.errors import InputError, NoValidPixelError
 from unmix.notes import announce
-from unmix.options import Options, parse_options
+from unmix.options import DECLARATIONS, Options, option_values, parse_options
+from unmix.plan.outputs.layers import LAYERS, Axis
 from unmix.plan.sampling.scene_pixels import read_keep
 from unmix.plan.scene import Plan, make_plan
 from unmix.readers.cubes.cube import Window, pixel_major
@@ -24,7 +24,7 @@ from unmix.readers.cubes.opening import with_overrides
 from unmix.readers.libraries.library import Library
 from unmix.readers.libraries.loading import load_library
 
-_FOR_FILES_ONLY = ("bounds", "overwrite", "cog", "no_report", "dry_run", "workers", "memory", "scheduler", "resume")
+_FOR_FILES_ONLY = [name for name, declared in DECLARATIONS.items() if declared.files_only]
 _CHUNK_BYTES = 100_000_000
 
 
@@ -106,21 +106,20 @@ def _labelled(stacked: da.Array, cube: xr.DataArray, axes: Axes, plan: Plan, opt
     variables: dict[str, Any] = {}
     first = 0
     for layer, names in plan.layers.items():
-        if layer == "diagnostics":
+        if LAYERS[layer].axis is Axis.VARIABLE:
             variables |= {name: ((*axes.extra, *axes.image), along(first + at)) for at, name in enumerate(names)}
         else:
-            dims = (*axes.extra, axes.band if layer == "residuals" else "endmember", *axes.image)
+            dims = (*axes.extra, axes.band if LAYERS[layer].axis is Axis.BAND else "endmember", *axes.image)
             variables[layer] = (dims, along(slice(first, first + len(names))))
         first += len(names)
 
-    used = cube.isel({axes.band: plan.match.decoding.bands}) if options.residuals else cube
-    coords = {
-        name: coord.variable for name, coord in used.coords.items() if options.residuals or axes.band not in coord.dims
-    }
+    has_bands = any(LAYERS[layer].axis is Axis.BAND for layer in plan.layers)
+    used = cube.isel({axes.band: plan.match.decoding.bands}) if has_bands else cube
+    coords = {name: coord.variable for name, coord in used.coords.items() if has_bands or axes.band not in coord.dims}
     attrs = {
         "unmix_version": __version__,
         "unmix_settings": json.dumps(
-            {key: value for key, value in asdict(options).items() if key not in _FOR_FILES_ONLY}
+            {key: value for key, value in option_values(options).items() if key not in _FOR_FILES_ONLY}
         ),
         "unmix_notes": "\n".join(note.text for note in plan.notes),
     }

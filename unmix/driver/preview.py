@@ -7,6 +7,7 @@ import numpy as np
 
 from unmix.driver.block import Block, BlockResult
 from unmix.driver.packing import Piece, pack_piece
+from unmix.plan.outputs.layers import LAYERS, Axis
 from unmix.plan.scene import Plan
 from unmix.readers.cubes.cube import Grid, Window
 
@@ -46,7 +47,7 @@ def pack_preview(preview: Preview, plan: Plan, window: Window, block: Block, res
     lattice = tuple(slice(-start % preview.stride, None, preview.stride) for start in (window.row, window.col))
     valid = result.valid[lattice]
     columns = (np.cumsum(result.valid).reshape(result.valid.shape) - 1)[lattice][valid]
-    layers = {name: layer[:, columns] for name, layer in result.layers.items() if name != "residuals"}
+    layers = {name: layer[:, columns] for name, layer in result.layers.items() if LAYERS[name].axis is not Axis.BAND}
     layers["dominant"] = layers["abundances"].argmax(axis=0)[None]
     layers["colour"] = np.zeros((3, 0))
     if valid.any():

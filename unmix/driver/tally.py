@@ -4,9 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from unmix.driver.block import BlockResult, Status
+from unmix.driver.block import BlockResult
 from unmix.driver.scoring import TruthErrors
 from unmix.plan.matching.decoding import PixelState
+from unmix.plan.outputs.layers import Status
 from unmix.plan.scene import Plan
 
 # Keys ending in ".min" or ".max" merge by that operation, and all others by addition. They are saved with

@@ -24,3 +24,7 @@ class Grouping:
     def total(self, abundances: np.ndarray) -> np.ndarray:
         """(pixels, spectra) to (pixels, len(bands))."""
         return abundances if self._membership is None else abundances @ self._membership
+
+    def of(self, spectra: np.ndarray) -> "Grouping":
+        """Return the grouping of some of the spectra."""
+        return Grouping(self.band_of_spectrum[spectra])

@@ -1,15 +1,16 @@
-"""From pixels in reflectance to abundances, with every choice for the scene already made."""
+"""Turns pixels in reflectance into abundances, with every choice for the scene already made."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from unmix.models.grouping import Grouping
-from unmix.models.mixing import Estimate, Mixer, Recipe
-from unmix.models.smoothing import RADIUS, Smoother
-from unmix.solvers.measures import FitMeter
+from unmix.models.step import Estimate, Estimator, Place, Problem, Step, prepare_steps
+from unmix.models.steps.smoothing import RADIUS, Smoother
+from unmix.solvers.measures import FitMeasures, FitMeter, measure_fitted
+from unmix.solvers.solution import SolverSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,50 +18,96 @@ class Model:
     endmembers: np.ndarray  # (spectra, bands used), in the cube's reflectance
     spectra: np.ndarray  # the library index of each
     grouping: Grouping
-    recipe: Recipe
-    smoother: Smoother | None = None
+    settings: SolverSettings
+    steps: tuple[Step, ...] = ()  # outermost first
+    smoother: Smoother | None = None  # applied before the steps, since it needs a pixel's neighbours
+
+    def with_step(self, step: Step) -> "Model":
+        """Return the model with this step in its place. It replaces any step of the same type."""
+        others = [other for other in self.steps if type(other) is not type(step)]
+        return replace(self, steps=tuple(sorted([*others, step], key=lambda each: each.place)))
+
+    def with_spectra(self, kept: np.ndarray) -> "Model":
+        """Return the model with only these of its endmembers."""
+        return replace(
+            self, endmembers=self.endmembers[kept], spectra=self.spectra[kept], grouping=self.grouping.of(kept)
+        )
+
+    def transform(self, spectra: np.ndarray, before: Place) -> np.ndarray:
+        """Return spectra in reflectance as a step at the place `before` would see them."""
+        for step in self.steps:
+            if step.place < before:
+                spectra = step.transform(spectra)
+        return spectra
 
     @property
     def halo(self) -> int:
-        """How many pixels around a block the smoother needs."""
+        """The number of pixels around a block that the smoother needs."""
         return RADIUS if self.smoother else 0
 
     @property
-    def extra_names(self) -> tuple[str, ...]:
-        return ("shade",) * self.recipe.shade + ("brightness",) * self.recipe.normalize
+    def diagnostics(self) -> tuple[str, ...]:
+        """The bands that the steps add to diagnostics.tif."""
+        return tuple(name for step in reversed(self.steps) for name in step.diagnostics)
 
-    @cached_property
-    def meter(self) -> FitMeter:
-        return FitMeter(self.endmembers)
+    @property
+    def gives_spread(self) -> bool:
+        return any(step.gives_spread for step in self.steps)
 
-    @cached_property
-    def _mixer(self) -> Mixer:
-        return Mixer(self.endmembers, self.recipe, self.grouping)
+    @property
+    def shares_of(self) -> str:
+        """What the fractions are shares of. The outermost step that changes it has the last word."""
+        return next((step.shares_of for step in self.steps if step.shares_of), "area")
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Each process prepares its own solvers, which are larger than the library and aligned in memory."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    def estimate(self, pixels: np.ndarray, partial: np.ndarray) -> Estimate:
-        """`pixels` is (pixels, bands). Those flagged `partial` have NaN in some bands, and are solved on the rest."""
-        if not partial.any():
-            return self._mixer.estimate(pixels)
+    def estimate(self, pixels: np.ndarray, partial: np.ndarray | None = None) -> Estimate:
+        """Unmix (pixels, bands). Those flagged `partial` have NaN in some bands, and are solved on the rest."""
+        if partial is None or not partial.any():
+            return self._estimator(pixels)
         groups: dict[bytes, list[int]] = {}
         for index in np.flatnonzero(partial):
             groups.setdefault(np.isnan(pixels[index]).tobytes(), []).append(int(index))
-        parts = [self._mixer.estimate(pixels[~partial])]
-        for members in groups.values():
-            bands = np.flatnonzero(~np.isnan(pixels[members[0]]))
-            mixer = Mixer(self.endmembers[:, bands], self.recipe.on_bands(bands), self.grouping)
-            parts.append(mixer.estimate(pixels[members][:, bands]))
+        parts = [self._estimator(pixels[~partial])]
+        parts += [self._estimate_on_fewer_bands(pixels[members]) for members in groups.values()]
         return _joined(parts, np.argsort(np.concatenate([np.flatnonzero(~partial), *groups.values()])))
+
+    def fitted(self, estimate: Estimate) -> np.ndarray:
+        """Return the fitted spectra, in reflectance."""
+        return estimate.weights @ self.endmembers if estimate.fitted is None else estimate.fitted
+
+    def measure(self, estimate: Estimate, observed: np.ndarray) -> FitMeasures:
+        """Compare the fitted spectra with the observed ones."""
+        if estimate.fitted is None:
+            return self._meter.measure(estimate.weights, observed)
+        return measure_fitted(estimate.fitted, observed, np.count_nonzero(estimate.weights, axis=1))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the solvers out: they are larger than the library and aligned in memory, so each process makes them."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @cached_property
+    def _meter(self) -> FitMeter:
+        return FitMeter(self.endmembers)
+
+    @cached_property
+    def _estimator(self) -> Estimator:
+        bands = np.arange(self.endmembers.shape[1])
+        return prepare_steps(self.steps, Problem(self.endmembers, self.grouping, bands, self.settings))
+
+    def _estimate_on_fewer_bands(self, pixels: np.ndarray) -> Estimate:
+        bands = np.flatnonzero(~np.isnan(pixels[0]))
+        problem = Problem(self.endmembers[:, bands], self.grouping, bands, self.settings)
+        found = prepare_steps(self.steps, problem)(pixels[:, bands])
+        if found.fitted is None:
+            return found
+        fitted = np.full(pixels.shape, np.nan)
+        fitted[:, bands] = found.fitted
+        return replace(found, fitted=fitted)
 
 
 def _joined(parts: list[Estimate], order: np.ndarray) -> Estimate:
     def join(values: list[Any]) -> Any:
         return None if values[0] is None else np.concatenate(values)[order]
 
-    arrays = {
-        name: join([getattr(part, name) for part in parts]) for name in ("abundances", "weights", "converged", "spread")
-    }
+    names = (field.name for field in fields(Estimate) if field.name != "extras")
+    arrays = {name: join([getattr(part, name) for part in parts]) for name in names}
     return Estimate(**arrays, extras={name: join([part.extras[name] for part in parts]) for name in parts[0].extras})

@@ -7,15 +7,16 @@ from dask.system import CPU_COUNT
 
 from unmix.notes import Note
 from unmix.options import Options
+from unmix.plan.outputs.layers import LAYERS, Axis
 from unmix.plan.scene import Plan
 from unmix.readers.cubes.cube import Cube
+from unmix.solvers.catalogue import SOLVERS
 
 _DEFAULT_MEMORY = 1_000_000_000
 _PROGRAM_BYTES = 300_000_000  # Python, numba, GDAL and the writer's buffers
 _CHUNK_BYTES = 30_000_000  # one worker's float64 scratch
 _BLOCKS_PER_WORKER = 8  # so that no worker idles for long at the end
 _BLOCK_PIXELS = (1024, 16384)
-_PAPER_BLOCK_PIXELS = 128  # Algorithm 1 is a thousand times slower, and progress is saved block by block
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,8 @@ def choose_layout(cube: Cube, plan: Plan, options: Options) -> Layout:
     target = cube.grid.height * cube.grid.width // (workers * _BLOCKS_PER_WORKER)
     target = min(max(target, _BLOCK_PIXELS[0]), _BLOCK_PIXELS[1])
     most = share * 3 // 4 // held
-    if options.solver == "gpg-paper":
-        target = most = _PAPER_BLOCK_PIXELS
+    if small_block := SOLVERS[options.solver].block_pixels:
+        target = most = small_block
     shape = _block_shape(native, cube.grid.width, min(target, most), most, plan.model.halo)
     slab_pixels = max(min(share // 4 // unpacked, 2 * _BLOCK_PIXELS[1]), 16)
     return Layout(shape, slab_pixels, workers, notes)
@@ -54,7 +55,8 @@ def _bytes_per_pixel(cube: Cube, plan: Plan) -> tuple[int, int]:
     """What a worker holds for each pixel of its block, and for each pixel of the slab in hand."""
     output_bands = sum(len(bands) for bands in plan.layers.values())
     truth_bands = len(plan.truth.names) if plan.truth else 0
-    dense_bands = len(plan.layers.get("residuals", ())) + min(output_bands, 48)
+    dense_bands = sum(len(bands) for name, bands in plan.layers.items() if LAYERS[name].axis is Axis.BAND)
+    dense_bands += min(output_bands, 48)
     # Half as much again as the stored values, for the copies that GDAL holds while it decodes.
     held = 3 * cube.band_count * cube.dtype.itemsize // 2 + 4 * dense_bands + output_bands // 8 + 4 * truth_bands
     unpacked = 6 * output_bands + 40 * truth_bands + (32 * cube.band_count if plan.model.halo else 0)

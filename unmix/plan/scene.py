@@ -8,8 +8,10 @@ from unmix.models.model import Model
 from unmix.notes import Note
 from unmix.options import Options
 from unmix.plan.matching.match import Match, match
-from unmix.plan.modelling.choice import choose_model, suggest_preset
+from unmix.plan.modelling.choice import choose_model
+from unmix.plan.modelling.suggestion import suggest_preset
 from unmix.plan.outputs.abundance_bands import OutputBands, choose_output_bands
+from unmix.plan.outputs.layers import LAYERS
 from unmix.plan.outputs.truth import TruthPairing, pair_truth
 from unmix.plan.sampling.sample import sample_pixels
 from unmix.plan.sampling.scene_pixels import ScenePixels
@@ -26,28 +28,15 @@ class Plan:
     mask: AlignedRaster | None
     truth: AlignedRaster | None
     pairing: TruthPairing | None
-    keep_residuals: bool
+    options: Options
     model_decisions: dict[str, Any]
     suggestion: str | None
     notes: tuple[Note, ...]
 
     @cached_property
     def layers(self) -> dict[str, tuple[str, ...]]:
-        """The band names of each output raster."""
-        diagnostics: tuple[str, ...] = ("rsnr_db", "rmse", "spectral_angle_deg", "endmember_count", "status")
-        if self.truth is not None:
-            diagnostics += ("abundance_rsnr_db",)
-        layers = {"abundances": self.outputs.names, "diagnostics": diagnostics + self.model.extra_names}
-        if self.model.recipe.draws:
-            layers["uncertainty"] = self.outputs.names
-        if self.keep_residuals:
-            layers["residuals"] = tuple(self._band_name(band) for band in self.match.decoding.bands)
-        return layers
-
-    def _band_name(self, band: int) -> str:
-        if self.match.wavelength_nm is None:
-            return f"band {band + 1}"
-        return f"band {band + 1} ({self.match.wavelength_nm[band]:g} nm)"
+        """Return the band names of each layer that this run writes."""
+        return {name: bands for name, layer in LAYERS.items() if (bands := layer.band_names(self))}
 
 
 def make_plan(cube: Cube, library: Library, options: Options) -> Plan:
@@ -61,7 +50,7 @@ def make_plan(cube: Cube, library: Library, options: Options) -> Plan:
     sample = sample_pixels(cube, mask)
     matched = match(cube, library, sample, options)
     pixels = ScenePixels(cube, matched.decoding, mask)
-    choice = choose_model(pixels, library, matched, outputs, options)
+    choice = choose_model(pixels, sample, library, matched, outputs, options)
 
     parts = (cube, library, mask, truth, pairing, matched, choice)
     return Plan(
@@ -71,7 +60,7 @@ def make_plan(cube: Cube, library: Library, options: Options) -> Plan:
         mask=mask,
         truth=truth,
         pairing=pairing,
-        keep_residuals=options.residuals,
+        options=options,
         model_decisions=choice.decisions,
         suggestion=suggest_preset(library, options),
         notes=tuple(note for part in parts if part is not None for note in part.notes),

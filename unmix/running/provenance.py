@@ -4,17 +4,15 @@ import hashlib
 import json
 import shlex
 from collections.abc import Iterable
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from unmix.options import Options, flag
+from unmix.options import DECLARATIONS, Options, flag, option_values
+from unmix.options.presets import PRESETS
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.libraries.library import Library
 
-# These say how to run, not what to make.
-_RUNNING = ("overwrite", "dry_run", "workers", "memory", "scheduler", "resume")
-_FILE_OPTIONS = ("mask", "truth", "wavelengths")
+INPUT_FILE_OPTIONS = tuple(name for name, declared in DECLARATIONS.items() if declared.is_input_file)
 
 
 def describe_request(cube: Cube, library: Library, options: Options) -> dict[str, Any]:
@@ -40,45 +38,61 @@ def describe_request(cube: Cube, library: Library, options: Options) -> dict[str
             "sha256": _digest(library),
         },
     }
-    for name in _FILE_OPTIONS:
+    for name in INPUT_FILE_OPTIONS:
         if path := getattr(options, name):
             inputs[name] = {"path": path, "files": _stamps([Path(path)])}
-    return {"inputs": inputs, "settings": _settings(options)}
+    return {"inputs": inputs, "settings": _settings(options), "turned_off": _turned_off(options)}
 
 
 def changes(earlier: dict[str, Any], request: dict[str, Any]) -> list[str]:
     """What differs between two requests, in a user's words. How a path is spelt does not count."""
     changed = [
-        f"the {name} file" if name in _FILE_OPTIONS else f"the {name}"
-        for name in ("cube", "library", *_FILE_OPTIONS)
+        f"the {name} file" if name in INPUT_FILE_OPTIONS else f"the {name}"
+        for name in ("cube", "library", *INPUT_FILE_OPTIONS)
         if _content(earlier["inputs"].get(name, {})) != _content(request["inputs"].get(name, {}))
     ]
     # An option that did not exist when the earlier run was made counts as left at its default.
-    settings = _settings(Options()) | earlier["settings"]
-    ignored = (*_RUNNING, *_FILE_OPTIONS, "preset")
-    return changed + [
-        flag(name) for name, value in request["settings"].items() if name not in ignored and value != settings[name]
-    ]
+    before, now = _settings(Options()) | earlier["settings"], dict(request["settings"])
+    for settings in (before, now):
+        settings["preset"] = _preset_with_own_steps(settings["preset"])
+    differing = [name for name in now if now[name] != before[name] and name not in INPUT_FILE_OPTIONS]
+    differing += sorted(set(earlier.get("turned_off", request["turned_off"])) ^ set(request["turned_off"]))
+    return changed + [flag(name) for name in dict.fromkeys(differing) if DECLARATIONS[name].changes_result]
 
 
 def command_line(cube: Cube, library: Library, folder: Path, options: Options) -> str:
-    """The command that repeats the run, with what a preset stood for written out."""
+    """Return the command that repeats the run, with the options that a preset stood for written out."""
     words = ["unmix", cube.name, library.source, "-o", str(folder)]
-    defaults = asdict(Options())
-    for name, value in asdict(options).items():
-        if name in (*_RUNNING, "preset") or value == defaults[name]:
+    values = option_values(options) | {"preset": _preset_with_own_steps(options.preset)}
+    defaults, turned_off = option_values(Options()), _turned_off(options)
+    for name, value in values.items():
+        declared = DECLARATIONS[name]
+        if not declared.changes_result or (value == defaults[name] and name not in turned_off):
             continue
-        if name == "exclude":
-            value = ",".join(f"{low:.10g}-{high:.10g}" for low, high in value)
-        elif name == "bounds":
-            value = ",".join(map(str, value))
-        words += [flag(name)] if value is True else [flag(name), str(value)]
+        if declared.metavar is not None:
+            words += [flag(name), declared.as_text(value)]
+        elif value or declared.negatable:
+            words.append(flag(name if value else f"no_{name}"))
     return shlex.join(words)
+
+
+def _preset_with_own_steps(preset: str | None) -> str | None:
+    """Return the preset's name, or None if its options alone give the same result."""
+    return None if preset in PRESETS and not PRESETS[preset].has_own_steps else preset
+
+
+def _turned_off(options: Options) -> list[str]:
+    """Return the model and solver options that the user set to their defaults, overruling a preset's own choice."""
+    if not _preset_with_own_steps(options.preset):
+        return []
+    values, defaults = option_values(options), option_values(Options())
+    overruled = {"normalize", "shade", "weighting", *PRESETS[str(options.preset)].options}
+    return sorted(name for name in options.given & overruled if values[name] == defaults[name])
 
 
 def _settings(options: Options) -> dict[str, Any]:
     # Strict JSON has no NaN, which is a usual value of `nodata`; it is kept as text.
-    return dict(json.loads(json.dumps(asdict(options)), parse_constant=str))
+    return dict(json.loads(json.dumps(option_values(options)), parse_constant=str))
 
 
 def _content(description: dict[str, Any]) -> Any:

@@ -13,7 +13,7 @@ from unmix.readers.cubes.cube import Cube
 from unmix.readers.cubes.opening import read_scene
 from unmix.readers.libraries.library import Library
 from unmix.readers.libraries.loading import load_library
-from unmix.running.provenance import changes
+from unmix.running.provenance import INPUT_FILE_OPTIONS, changes
 from unmix.running.stages import Progress, Run
 from unmix.writers.folder import SUMMARY, OutputFolder
 from unmix.writers.summary import Summary, read_summary
@@ -96,5 +96,5 @@ def _check_replaceable(run: Run) -> None:
             f"{folder.path}: already holds a result ({listed(results)}). Add --overwrite to replace it, or "
             "choose another folder with -o."
         )
-    named = (Path(path) for path in (options.mask, options.truth, options.wavelengths) if path)
+    named = (Path(path) for name in INPUT_FILE_OPTIONS if (path := getattr(options, name)))
     folder.refuse_to_replace([path for path in (*run.cube.files, *run.library.files, *named) if path.exists()])

@@ -42,17 +42,31 @@ class FitMeter:
         per_pixel = np.empty((6, len(observed)))
         per_band = aligned_zeros(4, self._endmembers.shape[1])
         _measure(self._endmembers, read_only(weights), read_only(observed), per_pixel, per_band)
-        observed_square, fitted_square, overlap, residual_square, bands, count = per_pixel
-        lengths = np.sqrt(observed_square) * np.sqrt(fitted_square)
-        cosine = np.divide(overlap, lengths, out=np.zeros_like(overlap), where=lengths > 0)
-        return FitMeasures(
-            rsnr_db=decibels(observed_square, residual_square),
-            rmse=np.sqrt(residual_square / bands),
-            spectral_angle_deg=np.degrees(np.arccos(np.clip(cosine, -1, 1))),
-            endmember_count=count,
-            residual_sum=per_band[2, : observed.shape[1]],
-            residual_square_sum=per_band[3, : observed.shape[1]],
-        )
+        return _from_sums(per_pixel, per_band[2:, : observed.shape[1]])
+
+
+def measure_fitted(fitted: np.ndarray, observed: np.ndarray, endmember_count: np.ndarray) -> FitMeasures:
+    """Measure a fit that is not a linear mixture of the endmembers. NaN in `observed` marks a band to leave out."""
+    present = ~np.isnan(observed)
+    observed, fitted = np.where(present, observed, 0), np.where(present, fitted, 0)
+    residual = observed - fitted
+    pairs = ((observed, observed), (fitted, fitted), (observed, fitted), (residual, residual))
+    per_pixel = [*(np.einsum("pb,pb->p", *pair) for pair in pairs), present.sum(axis=1), endmember_count]
+    return _from_sums(np.array(per_pixel), np.array([residual.sum(axis=0), (residual**2).sum(axis=0)]))
+
+
+def _from_sums(per_pixel: np.ndarray, per_band: np.ndarray) -> FitMeasures:
+    observed_square, fitted_square, overlap, residual_square, bands, count = per_pixel
+    lengths = np.sqrt(observed_square) * np.sqrt(fitted_square)
+    cosine = np.divide(overlap, lengths, out=np.zeros_like(overlap), where=lengths > 0)
+    return FitMeasures(
+        rsnr_db=decibels(observed_square, residual_square),
+        rmse=np.sqrt(residual_square / bands),
+        spectral_angle_deg=np.degrees(np.arccos(np.clip(cosine, -1, 1))),
+        endmember_count=count,
+        residual_sum=per_band[0],
+        residual_square_sum=per_band[1],
+    )
 
 
 @kernel

@@ -5,25 +5,18 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from unmix.options import Options
+from unmix.options.catalogue import SolverOptions
 
 SPARSITY_FACTOR = 5.0  # τ in the automatic λ = τ σ^1.5 d^0.5
 
 
 @dataclass(frozen=True)
-class SolverSettings:
-    solver: str = "gpg"
-    sparsity: str | float = "auto"
-    fixed_lambda: bool = False
-    tol: float | None = None
-    max_iter: int | None = None
-    max_endmembers: int | None = None
+class SolverSettings(SolverOptions):
     sparsity_factor: float = SPARSITY_FACTOR  # set by the plan, not by an option
 
     @classmethod
-    def of(cls, options: Options) -> "SolverSettings":
-        names = (field.name for field in fields(cls) if field.name != "sparsity_factor")
-        return cls(**{name: getattr(options, name) for name in names})
+    def of(cls, options: SolverOptions) -> "SolverSettings":
+        return cls(**{field.name: getattr(options, field.name) for field in fields(SolverOptions)})
 
 
 class Solution(NamedTuple):

@@ -10,10 +10,11 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from unmix.errors import OutputError
+from unmix.plan.outputs.layers import LAYERS
 
 SUMMARY = "summary.json"
 REPORT = "report.html"
-_RASTERS = ("abundances.tif", "diagnostics.tif", "uncertainty.tif", "residuals.tif")
+_RASTERS = tuple(f"{layer}.tif" for layer in LAYERS)
 # The summary comes last, so that a new summary always stands beside new rasters.
 _RESULT_NAMES = (*_RASTERS, REPORT, SUMMARY)
 # A GIS leaves statistics and overviews beside a raster, and would show them for its replacement.

@@ -21,6 +21,7 @@ from rasterio.windows import Window as RasterWindow
 
 from unmix._version import __version__
 from unmix.driver.tally import Tally, band_statistics
+from unmix.plan.outputs.layers import LAYERS, Axis
 from unmix.plan.scene import Plan
 from unmix.readers.cubes.cube import Grid, Window
 from unmix.readers.gdal import CACHE_BYTES, blocks_are_on_disk, open_dataset
@@ -43,7 +44,7 @@ def describe_rasters(grid: Grid, plan: Plan, tally: Tally) -> list[Raster]:
     rasters = []
     for layer, names in plan.layers.items():
         tags = _statistics_tags(band_statistics(tally, layer), grid.height * grid.width)
-        if layer == "residuals":
+        if LAYERS[layer].axis is Axis.BAND:
             _add_wavelength_tags(tags, plan)
         rasters.append(Raster(layer, grid, names, tags))
     return rasters
@@ -121,8 +122,8 @@ def _one_ahead(images: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
 def _copy_as_cog(source: Path, target: Path, raster: Raster, threads: int) -> None:
     """GDAL's COG driver puts all bands in each tile, which with hundreds takes gigabytes and minutes."""
     halvings = max(math.ceil(math.log2(max(raster.grid.height, raster.grid.width) / _TILE)), 0)
-    # Averaging keeps fractions between 0 and 1 and their sum at one, but would invent status codes.
-    resampling = Resampling.nearest if raster.layer == "diagnostics" else Resampling.average
+    # Averaging keeps fractions between 0 and 1 and their sum at one, but would invent codes.
+    resampling = Resampling.nearest if LAYERS[raster.layer].holds_codes else Resampling.average
     with rasterio.Env(COMPRESS_OVERVIEW="DEFLATE", ZLEVEL_OVERVIEW=1), open_dataset(source, "r+") as dataset:
         dataset.build_overviews([2**level for level in range(1, halvings + 1)], resampling)
     _check_whole(source)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from unmix.arrays import solve
 from unmix.notes import Note
-from unmix.solvers.solve import solve
 
 POOR_FIT_DB = 10.0
 _PIXELS = 96

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unmix.models.smoothing import Smoother
+from unmix.models.steps.smoothing import Smoother
 
 _LEAST_NOISE = 1e-4  # of the signal
 _LEAST_OF_TYPICAL = 0.1  # or one resampled or smoothed band would take all the weight

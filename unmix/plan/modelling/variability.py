@@ -1,10 +1,13 @@
-"""What a library with several spectra in a class says about how each class varies."""
+"""Plans `--weighting variability` and `--draws` from how the spectra of each class differ."""
 
 import math
 
 import numpy as np
 
-from unmix.models.mixing import Draw
+from unmix.models.step import Place
+from unmix.models.steps.draws import Draw, Draws
+from unmix.models.steps.weighting import Weighting
+from unmix.plan.modelling.draft import ModelDraft
 
 _SPECTRA_PER_DRAW = 42
 # Added to the library's covariance, as shares of its mean variance: it has too few spectra to stand alone.
@@ -13,8 +16,29 @@ _SMOOTH_SHARE = 0.06
 _SMOOTH_OVER = 1 / 9  # of the bands
 
 
+def weigh_by_variability(draft: ModelDraft) -> None:
+    spectra = draft.model.transform(draft.model.endmembers, before=Place.WEIGHTING)
+    covariance = within_class_covariance(spectra, draft.classes, draft.band_order)
+    draft.decisions["weighted_by_variability"] = covariance is not None
+    if covariance is None:
+        draft.note("No class has spectra that differ, so there is no variability to weight by.")
+    else:
+        draft.add(Weighting(covariance))
+
+
+def add_draws(draft: ModelDraft) -> None:
+    classes, count, random = draft.classes, draft.options.draws, np.random.default_rng(draft.options.seed)
+    has_choice = len(set(classes)) < len(classes)
+    draft.decisions["draws_vary"] = "spectra" if has_choice else "band weights"
+    if has_choice:
+        draft.add(Draws(draw_spectra(classes, count, random)))
+    else:
+        draft.note("No class has a second spectrum, so draws vary the bands' weights: uncertainty shows misfit only.")
+        draft.add(Draws(draw_band_weights(len(classes), draft.model.endmembers.shape[1], count, random)))
+
+
 def within_class_covariance(spectra: np.ndarray, classes: np.ndarray, band_order: np.ndarray) -> np.ndarray | None:
-    """Pooled over the classes. None when no class varies."""
+    """Return the covariance pooled over the classes, or None when no class varies."""
     deviations = spectra.copy()
     for label in np.unique(classes):
         deviations[classes == label] -= spectra[classes == label].mean(axis=0)
@@ -27,21 +51,21 @@ def within_class_covariance(spectra: np.ndarray, classes: np.ndarray, band_order
 
 
 def draw_spectra(classes: np.ndarray, count: int, random: np.random.Generator) -> tuple[Draw, ...]:
-    """Each draw takes evenly from the classes, and never all of a class that has a choice."""
-    labels, hands = np.unique(classes), []
+    """Draw spectra evenly from the classes, and never all those of a class that has more than one."""
+    labels, by_class = np.unique(classes), []
     for label in labels:
         members = np.flatnonzero(classes == label)
         size = max(min(math.ceil(_SPECTRA_PER_DRAW / len(labels)), 3 * len(members) // 4), 1)
         # The least used come first, so that all spectra count equally and the seed matters little.
-        used, dealt = np.zeros(len(members)), []
+        used, drawn = np.zeros(len(members)), []
         for _ in range(count):
             chosen = np.argsort(used + random.random(len(members)))[:size]
             used[chosen] += 1
-            dealt.append(members[chosen])
-        hands.append(dealt)
-    return tuple(Draw(np.sort(np.concatenate(parts))) for parts in zip(*hands, strict=True))
+            drawn.append(members[chosen])
+        by_class.append(drawn)
+    return tuple(Draw(np.sort(np.concatenate(parts))) for parts in zip(*by_class, strict=True))
 
 
 def draw_band_weights(spectra: int, bands: int, count: int, random: np.random.Generator) -> tuple[Draw, ...]:
-    """A Bayesian bootstrap over bands, for a library that offers no choice of spectra."""
+    """Draw the weights of a Bayesian bootstrap over bands, for a library that offers no choice of spectra."""
     return tuple(Draw(np.arange(spectra), np.sqrt(random.exponential(size=bands))) for _ in range(count))

@@ -5,6 +5,7 @@ from dataclasses import replace
 from unmix.errors import InputError
 from unmix.notes import Note, listed
 from unmix.readers.libraries.library import Library
+from unmix.readers.libraries.mineral_names import mineral_names
 
 _TOPIC = "classes"
 _MISSING = ("", "na", "nan", "#n/a")
@@ -13,6 +14,8 @@ _MISSING = ("", "na", "nan", "#n/a")
 def with_classes(library: Library, column: str | None) -> Library:
     """From `column`, or else from one called "class". Without either, a note says which columns could serve."""
     notes = [note for note in library.notes if note.topic != _TOPIC]
+    if column and _plain(column) == "mineral" and "mineral" not in map(_plain, library.metadata):
+        library = replace(library, metadata={**library.metadata, "mineral": mineral_names(library.names)})
     keys = [key for key in library.metadata if _plain(key) == _plain(column or "class")]
     if not keys:
         if column and not (_plain(column) == "class" and library.classes is not None):

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from unmix.errors import InputError
-from unmix.options import parse_options
 from unmix.solvers.kernels.compilation import kernel, routine
 from unmix.solvers.kernels.simd import address, ahead, padded
 from unmix.solvers.kernels.vectors import add_scaled, dot, set_scaled
@@ -83,21 +82,6 @@ class _Rules(NamedTuple):
 def lipschitz_bound(gram_norm: float, correlations: np.ndarray, factor: int = 1) -> float:
     """From ‖AᵀA‖₂ and AᵀB. The matrix forms of section 4 have the factor n."""
     return 6 * factor * gram_norm + 2 * float(np.linalg.norm(correlations))
-
-
-def checked_controls(
-    sparsity: float, fixed_lambda: bool, tol: float, max_iter: int, constants: Constants | None
-) -> Controls:
-    options = parse_options({"sparsity": sparsity, "fixed_lambda": fixed_lambda, "tol": tol, "max_iter": max_iter})
-    if isinstance(options.sparsity, str):
-        raise InputError("Algorithm 1 has no rule for λ. Give sparsity as a number.")
-    return Controls(
-        options.sparsity,
-        options.fixed_lambda,
-        options.tol or DEFAULT_TOL,
-        options.max_iter or DEFAULT_MAX_ITER,
-        constants or Constants(),
-    )
 
 
 def run_algorithm1(problem: Problem, start: np.ndarray, controls: Controls) -> Result:

@@ -1,5 +1,7 @@
 """`gpg-paper`: Algorithm 1 on each pixel by itself, from the uniform start."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from unmix.solvers.as_printed.algorithm1 import (
@@ -11,13 +13,15 @@ from unmix.solvers.as_printed.algorithm1 import (
     lipschitz_bound,
     run_algorithm1,
 )
-from unmix.solvers.solution import Solution, Solver, SolverSettings
+from unmix.solvers.gpg.sizes import make_gpg_solver
+from unmix.solvers.solution import Solution, SolverSettings
 
 
 class PaperSolver:
-    def __init__(self, endmembers: np.ndarray, settings: SolverSettings, default: Solver) -> None:
-        """`default` is the default solver with the same settings. The paper has no rule for λ, nor a cap."""
-        self._endmembers, self._settings, self._default = endmembers, settings, default
+    def __init__(self, endmembers: np.ndarray, settings: SolverSettings) -> None:
+        self._endmembers, self._settings = endmembers, settings
+        # The paper has no rule for λ and no cap, so both come from the default solver.
+        self._default = make_gpg_solver(endmembers, replace(settings, tol=None, max_iter=None))
         self._gram_norm = float(np.linalg.norm(endmembers, 2)) ** 2
         self._controls = Controls(
             0.0, settings.fixed_lambda, settings.tol or DEFAULT_TOL, settings.max_iter or DEFAULT_MAX_ITER, Constants()

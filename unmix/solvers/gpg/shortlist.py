@@ -20,7 +20,7 @@ _JOINING_SLOPE = 1e-10  # above the active set's own, so that a newcomer always 
 class ShortlistSolver:
     def __init__(self, endmembers: np.ndarray, settings: SolverSettings) -> None:
         self._endmembers, self._settings = endmembers, settings
-        self._exact = replace(settings, solver="fcls", max_endmembers=None, max_iter=None)
+        self._exact = replace(settings, sparsity=0.0, max_endmembers=None, max_iter=None)
         self._centre = endmembers.mean(axis=0)
         self._squares = np.array([np.sum((spectrum - self._centre) ** 2) for spectrum in endmembers])
 

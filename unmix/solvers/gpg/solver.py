@@ -47,7 +47,7 @@ class GpgSolver:
     def __init__(self, endmembers: np.ndarray, settings: SolverSettings) -> None:
         self._gram = gram = prepare_gram(endmembers)
         self._inverse = full_inverse(gram.spectra[: gram.spectrum_count, : gram.bands], support_stride(gram))
-        sparsity = 0.0 if settings.solver == "fcls" else settings.sparsity
+        sparsity = settings.sparsity
         weight = _AUTOMATIC if isinstance(sparsity, str) else sparsity * gram.scale * gram.scale
         tol, max_iter = settings.tol or _DEFAULT_TOL, settings.max_iter or _DEFAULT_MAX_ITER
         self._rules = _Rules(float(weight), settings.sparsity_factor, tol, max_iter)

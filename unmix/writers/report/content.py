@@ -94,8 +94,8 @@ def _examples(job: Job, library: Library, rsnr_db: np.ndarray, stride: int) -> l
     for title, percentile in _EXAMPLES.items() if known.size else ():
         place = np.unravel_index(np.nanargmin(np.abs(rsnr_db - np.percentile(known, percentile))), rsnr_db.shape)
         row, col = (int(index) * stride for index in place)
-        chunk = next(solve_chunks(job.plan, read_block(job, Window(row, col, 1, 1))))
-        if chunk.estimate is None:
+        _, chunk = next(solve_chunks(job.plan, read_block(job, Window(row, col, 1, 1))))
+        if chunk is None:
             continue
         abundances = chunk.estimate.abundances[0]
         largest = [index for index in np.argsort(-abundances)[:_EXAMPLE_MEMBERS] if abundances[index] > 0]
@@ -103,7 +103,7 @@ def _examples(job: Job, library: Library, rsnr_db: np.ndarray, stride: int) -> l
             ExamplePixel(
                 f"{title}: {rsnr_db[place]:.1f} dB at row {row}, column {col}",
                 chunk.observed[0],
-                chunk.estimate.weights[0] @ model.endmembers,
+                model.fitted(chunk.estimate)[0],
                 [
                     (library.names[model.spectra[index]], abundances[index], model.endmembers[index])
                     for index in largest

@@ -24,10 +24,14 @@ _MOST_COVER_ROWS = 25
 
 def render_report(content: Content, library: Library, summary: Summary) -> str:
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters.update(area=area_text, flag=flag, ramp=maps.ramp_css)
-    template = environment.from_string(Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8"))
+    template = environment.get_template("report.html.jinja")
     # A user's own matplotlib style must not reach the report, and is back in force afterwards.
     with matplotlib.rc_context():
         matplotlib.rcdefaults()

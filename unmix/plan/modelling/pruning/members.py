@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from unmix.arrays import solve
 from unmix.plan.modelling.noise import principal_axes
 from unmix.plan.modelling.pruning.subset_search import MOST_MEMBERS, SubsetSearch, most_used
 from unmix.plan.sampling.patches import Cells, best_cells
 from unmix.plan.sampling.scene_pixels import ScenePixels
-from unmix.solvers.solve import solve
 
 _GUIDES = 300
 _NOISE_LEFT = 0.15

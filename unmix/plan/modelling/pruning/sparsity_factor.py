@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from unmix.models.mixing import Estimate, Mixer
 from unmix.models.model import Model
+from unmix.models.step import Estimate
 from unmix.solvers.solution import SPARSITY_FACTOR, SolverSettings
 
 _FACTORS = [SPARSITY_FACTOR * share for share in (0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)]
@@ -23,12 +23,11 @@ def choose_sparsity_factor(model: Model, pixels: np.ndarray, noise: np.ndarray, 
     disturbance = noise * random.normal(size=pixels.shape)
 
     def estimate(spectra: np.ndarray, factor: float) -> Estimate:
-        recipe = replace(model.recipe, settings=SolverSettings(sparsity_factor=factor))
-        return Mixer(model.endmembers, recipe, model.grouping).estimate(spectra)
+        return replace(model, settings=SolverSettings(sparsity_factor=factor)).estimate(spectra)
 
     def simulate(pilot: float) -> tuple[np.ndarray, np.ndarray]:
         known = estimate(pixels, pilot)
-        fitted = known.weights @ model.endmembers
+        fitted = model.fitted(known)
         # The solver takes all misfit for noise, so the simulation does too.
         level = np.sqrt(np.mean(((pixels - fitted) / noise) ** 2, axis=1, keepdims=True))
         return known.abundances, fitted + level * disturbance

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from unmix.solvers.solve import solve
+from unmix.arrays import solve
 
 MOST_MEMBERS = 40
 _SIGNIFICANCE = 3.5  # standard deviations; the best of hundreds of useless spectra reaches about three

@@ -1,6 +1,6 @@
-"""`unmix.solve`: abundances from plain arrays."""
+"""Provides `unmix.solve`, which finds abundances from plain arrays."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,13 +8,10 @@ from numpy.typing import ArrayLike
 
 from unmix.errors import InputError
 from unmix.options import parse_options
-from unmix.solvers.as_printed.each_pixel import PaperSolver
-from unmix.solvers.gpg.shortlist import ShortlistSolver
-from unmix.solvers.gpg.solver import GpgSolver
+from unmix.solvers.as_printed.algorithm1 import DEFAULT_MAX_ITER, DEFAULT_TOL, Constants, Controls
+from unmix.solvers.catalogue import make_solver
 from unmix.solvers.measures import decibels
-from unmix.solvers.solution import Solver, SolverSettings
-
-_MOST_FOR_GRAM = 3000  # spectra; the Gram matrix takes 12 n² bytes
+from unmix.solvers.solution import SolverSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,15 +24,6 @@ class Fit:
     sparsity: np.ndarray  # the λ in force at the end
     rmse: np.ndarray
     rsnr_db: np.ndarray
-
-
-def make_solver(endmembers: np.ndarray, settings: SolverSettings) -> Solver:
-    if settings.solver == "gpg-paper":
-        default = make_solver(endmembers, replace(settings, solver="gpg", tol=None, max_iter=None))
-        return PaperSolver(endmembers, settings, default)
-    if len(endmembers) > _MOST_FOR_GRAM:
-        return ShortlistSolver(endmembers, settings)
-    return GpgSolver(endmembers, settings)
 
 
 def solve(
@@ -89,6 +77,22 @@ def checked_problem(endmembers: ArrayLike, spectra: ArrayLike) -> tuple[np.ndarr
             f"endmembers has shape {library.shape} and spectra {pixels.shape}. Bands must be the last axis of both."
         )
     return library, pixels
+
+
+def checked_controls(
+    sparsity: float, fixed_lambda: bool, tol: float, max_iter: int, constants: Constants | None
+) -> Controls:
+    """Check the settings of Algorithm 1 as the options of the same names are checked."""
+    options = parse_options({"sparsity": sparsity, "fixed_lambda": fixed_lambda, "tol": tol, "max_iter": max_iter})
+    if isinstance(options.sparsity, str):
+        raise InputError("Algorithm 1 has no rule for λ. Give sparsity as a number.")
+    return Controls(
+        options.sparsity,
+        options.fixed_lambda,
+        options.tol or DEFAULT_TOL,
+        options.max_iter or DEFAULT_MAX_ITER,
+        constants or Constants(),
+    )
 
 
 def real_array(name: str, values: Any) -> np.ndarray:

@@ -1,0 +1,100 @@
+"""Defines what a step of a mixing model is, and chains steps around a solver.
+
+A step wraps the steps inside it. It may change the library and the pixels on their way in, call the inner steps any
+number of times, and change the estimate on its way out.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from enum import IntEnum, auto
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from unmix.models.grouping import Grouping
+from unmix.solvers.catalogue import make_solver
+from unmix.solvers.solution import SolverSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Holds a library as the outer steps have left it."""
+
+    endmembers: np.ndarray  # (spectra, bands)
+    grouping: Grouping
+    bands: np.ndarray  # positions among the bands used; a pixel with missing bands has fewer than all
+    settings: SolverSettings
+
+    def with_spectra(self, spectra: np.ndarray) -> "Problem":
+        """Return the problem on these spectra of the library, which may repeat."""
+        return replace(self, endmembers=self.endmembers[spectra], grouping=self.grouping.of(spectra))
+
+    def with_cap(self, most: int | None) -> "Problem":
+        return replace(self, settings=replace(self.settings, max_endmembers=most))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    abundances: np.ndarray  # (pixels, spectra), summing to one
+    weights: np.ndarray  # (pixels, spectra); the fitted spectrum is weights @ endmembers
+    converged: np.ndarray
+    spread: np.ndarray | None = None  # (pixels, len(grouping.bands)): the standard deviation of each output band
+    fitted: np.ndarray | None = None  # (pixels, bands), where the fitted spectrum is not that linear mixture
+    extras: dict[str, np.ndarray] = field(default_factory=dict)  # a value for each pixel, by name of diagnostic
+
+
+Estimator = Callable[[np.ndarray], Estimate]
+Prepare = Callable[[Problem], Estimator]
+
+
+class Place(IntEnum):
+    """Orders the steps from the outermost, which sees reflectance, to the one next to the solver."""
+
+    REPORTING = auto()  # changes only how the fractions are expressed
+    CALIBRATION = auto()
+    UNITS = auto()  # after this, mixing is linear
+    BRIGHTNESS = auto()
+    WEIGHTING = auto()
+    CAP = auto()
+    AFTER_DRAWS = auto()
+    DRAWS = auto()
+    VARIANTS = auto()  # offers more spectra to the solver
+    SHADE = auto()
+
+
+class Step(ABC):
+    """A step holds only arrays and numbers, so that it can be sent to a worker."""
+
+    place: ClassVar[Place]
+    diagnostics: ClassVar[tuple[str, ...]] = ()  # the extras that become bands of diagnostics.tif
+    gives_spread: ClassVar[bool] = False
+    shares_of: ClassVar[str | None] = None  # what the fractions become shares of, if no longer area
+
+    @abstractmethod
+    def prepare(self, problem: Problem, inner: Prepare) -> Estimator:
+        """Return a function from (pixels, bands) to their estimate. `inner` prepares the steps inside this one."""
+
+    def transform(self, spectra: np.ndarray) -> np.ndarray:
+        """Return spectra on all the bands used as the inner steps see them, for the plan to learn from."""
+        return spectra
+
+
+def prepare_steps(steps: Sequence[Step], problem: Problem) -> Estimator:
+    """Chain the steps, outermost first, around the solver."""
+    if steps:
+        return steps[0].prepare(problem, partial(prepare_steps, steps[1:]))
+    solver = make_solver(problem.endmembers, problem.settings)
+
+    def estimate(pixels: np.ndarray) -> Estimate:
+        solution = solver.run(pixels)
+        return Estimate(solution.abundances, solution.abundances, solution.converged)
+
+    return estimate
+
+
+def lengths(spectra: np.ndarray) -> np.ndarray:
+    """Return each spectrum's norm as a divisor, so one for a spectrum of zeros."""
+    norms = np.sqrt(np.einsum("pb,pb->p", spectra, spectra))
+    return np.where(norms > 0, norms, 1)

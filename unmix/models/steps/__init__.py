@@ -1,0 +1,1 @@
+"""There is one module for each step of a mixing model."""

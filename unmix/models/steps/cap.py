@@ -1,0 +1,23 @@
+"""Applies `--max-endmembers` to a mean of draws, which holds more spectra than any one draw."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from unmix.models.step import Estimate, Estimator, Place, Prepare, Problem, Step, prepare_steps
+
+
+class CappedMean(Step):
+    """Solves the draws without the cap, then fits their mean spectrum with at most that many spectra."""
+
+    place = Place.CAP
+
+    def prepare(self, problem: Problem, inner: Prepare) -> Estimator:
+        estimate_mean, fit_capped = inner(problem.with_cap(None)), prepare_steps((), problem)
+
+        def estimate(pixels: np.ndarray) -> Estimate:
+            mean = estimate_mean(pixels)
+            abundances = fit_capped(mean.abundances @ problem.endmembers).abundances
+            return replace(mean, abundances=abundances, weights=abundances * mean.weights.sum(axis=1, keepdims=True))
+
+        return estimate

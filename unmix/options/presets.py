@@ -1,0 +1,22 @@
+"""Declares the presets: named sets of options, some with model steps of their own."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Preset:
+    help: str
+    options: dict[str, Any]
+    has_own_steps: bool = True  # if not, its options alone give the same result
+
+
+PRESETS = {
+    "cover": Preset(
+        "suits several spectra per class",
+        # A mean of draws is not sparse anyway, so the penalty would only cost time.
+        {"normalize": "brightness", "weighting": "variability", "draws": 40, "sparsity": 0.0},
+        has_own_steps=False,
+    ),
+    "minerals": Preset("suits a large library of which the scene holds few", {"prune": True, "spatial": True}),
+}

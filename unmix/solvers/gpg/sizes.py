@@ -1,0 +1,20 @@
+"""Chooses the form of the default solver that suits the size of the library."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from unmix.solvers.gpg.shortlist import ShortlistSolver
+from unmix.solvers.gpg.solver import GpgSolver
+from unmix.solvers.solution import Solver, SolverSettings
+
+_MOST_FOR_GRAM = 3000  # spectra; the Gram matrix takes 12 n² bytes
+
+
+def make_gpg_solver(endmembers: np.ndarray, settings: SolverSettings) -> Solver:
+    return (ShortlistSolver if len(endmembers) > _MOST_FOR_GRAM else GpgSolver)(endmembers, settings)
+
+
+def make_fcls_solver(endmembers: np.ndarray, settings: SolverSettings) -> Solver:
+    """With λ = 0 the default solver stops after its exact first stage."""
+    return make_gpg_solver(endmembers, replace(settings, sparsity=0.0))
