@@ -93,12 +93,12 @@ def test_a_full_disk_spares_the_earlier_result(command, large_pair, tmp_path, st
     earlier = contents(tmp_path / "out")
     # A limit on the size of a file makes writes fail as a full disk does.
     code = f"""
-import resource, unmix.cli, unmix.run
-stage = unmix.run.{stage}
+import resource, unmix.cli, unmix.running.stages
+stage = unmix.running.stages.{stage}
 def fill_disk_first(*arguments, **keywords):
     resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
     return stage(*arguments, **keywords)
-unmix.run.{stage} = fill_disk_first
+unmix.running.stages.{stage} = fill_disk_first
 unmix.cli.main()"""
     arguments = [*large_pair, "-o", "out", "--overwrite", "--residuals", "--quiet", "--no-report"]
     failed = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)

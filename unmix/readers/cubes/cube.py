@@ -86,6 +86,8 @@ class Cube:
     gain: np.ndarray | None = None  # reflectance = stored * gain + offset
     offset: np.ndarray | None = None
     nodata: float | None = None  # NaN when a mask band or lookup table marks the gaps
+    band_nodata: np.ndarray | None = None  # in place of `nodata` where bands differ; NaN for a band that has none
+    band_names: tuple[str, ...] | None = None  # as the file has them, such as "B8A" or "Red"; may be empty texts
     notes: tuple[Note, ...] = ()
 
     @property

@@ -28,6 +28,7 @@ class Library:
     wavelength_nm: np.ndarray | None = None
     fwhm_nm: np.ndarray | None = None
     scale: float | None = None  # the stored value that means reflectance 1, where declared
+    band_names: Sequence[str] | None = None  # such as "B8A" or "Red", where bands are named
     metadata: Mapping[str, Sequence[str]] = field(default_factory=dict)  # columns that may serve as class
     source: str = "library"  # as the user gave it, for messages
     files: tuple[Path, ...] = ()
