@@ -53,8 +53,8 @@ class Place(IntEnum):
     """Orders the steps from the outermost, which sees reflectance, to the one next to the solver."""
 
     REPORTING = auto()  # changes only how the fractions are expressed
-    CALIBRATION = auto()
     UNITS = auto()  # after this, mixing is linear
+    CALIBRATION = auto()
     BRIGHTNESS = auto()
     WEIGHTING = auto()
     CAP = auto()

@@ -33,6 +33,8 @@ def parse_options(keywords: Mapping[str, Any]) -> Options:
         raise InputError(
             f"--solver {options.solver} has no sparsity penalty. Leave out --sparsity, or use --solver gpg."
         )
+    if options.mixing == "linear" and options.geometry != Options.geometry and "mixing" not in given:
+        raise InputError("--geometry is for grains in contact. Add --mixing intimate or --preset powders.")
     return options
 
 

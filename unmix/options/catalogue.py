@@ -64,6 +64,12 @@ class Options(SolverOptions):
     preset: str | None = choice(
         None, "Model", PRESETS,
         "; ".join(f"{name} {preset.help}" for name, preset in PRESETS.items()) + ". An option beside a preset wins.")
+    mixing: str = choice(
+        "linear", "Model", ("linear", "intimate"), "linear (default) is for patches side by side, intimate for grains "
+        "in contact, which are unmixed as Hapke's albedo.")
+    geometry: tuple[float, float] = value(
+        (30.0, 0.0), "Model", "INCIDENCE,EMERGENCE", parsers.geometry,
+        "The angles from the vertical in degrees, for intimate mixing (default: 30,0).", as_text=parsers.numbers_text)
     normalize: str = choice(
         "none", "Model", ("brightness", "none"), "Compare shapes only; fractions become shares of the signal.")
     shade: bool = switch("Model", "Add a black endmember, and report fractions without it.", negatable=True)

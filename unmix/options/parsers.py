@@ -105,6 +105,14 @@ def bounds(value: Any) -> tuple[float, float, float, float]:
     return left, bottom, right, top
 
 
+def geometry(value: Any) -> tuple[float, float]:
+    expectation = "INCIDENCE,EMERGENCE in degrees from the vertical, each from 0 to under 90, such as 30,0"
+    incidence, emergence = _numbers(value, 2, expectation)
+    if not (0 <= incidence < 90 and 0 <= emergence < 90):
+        raise ValueError(expectation)
+    return incidence, emergence
+
+
 def _numbers(value: Any, count: int, expectation: str) -> list[float]:
     try:
         parsed = [float(part) for part in (value.replace(",", " ").split() if isinstance(value, str) else value)]

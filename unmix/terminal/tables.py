@@ -6,6 +6,7 @@ from typing import Any
 from rich import box
 from rich.table import Table
 
+from unmix import fraction_meanings
 from unmix.notes import area_text, listed, runs
 from unmix.running.batch import Outcome
 from unmix.terminal.messages import plain_console
@@ -21,8 +22,11 @@ def print_result(summary: Summary) -> None:
     if rest := len(cover) - len(shown):
         totals = {key: _total(cover, key) - _total(shown, key) for key in ("mean", "area_km2")}
         shown = [*shown, {"name": f"({rest:,} more)", **totals}]
-    has_area = cover[0]["area_km2"] is not None
-    table = _table([summary["decisions"]["abundances_by"].title()], ["Cover", *["Area (km²)"] * has_area])
+    has_area = fraction_meanings.shows_areas(summary)
+    table = _table(
+        [summary["decisions"]["abundances_by"].title()],
+        [fraction_meanings.column_title(summary), *["Area (km²)"] * has_area],
+    )
     for band in shown:
         table.add_row(band["name"], f"{abs(band['mean']):.1%}", *[area_text(band["area_km2"] or 0)] * has_area)
     plain_console().print(table)
@@ -37,6 +41,8 @@ def print_result(summary: Summary) -> None:
         "Pixels": f"{pixels['valid']:,} unmixed{fewer}, {pixels['nodata']:,} nodata"
         + (f" ({causes})" if causes else ""),
     }
+    if fraction_meanings.shares_of(summary) != "area":
+        lines = {"Note": fraction_meanings.meaning(summary)} | lines
     if truth and truth["pixels"]:
         lines["Against truth"] = (
             f"MAE {truth['mae']:.3g}, RMSE {truth['rmse']:.3g}, abundance RSNR {truth['abundance_rsnr_db']:.1f} dB"

@@ -48,6 +48,7 @@ def describe_plan(request: dict[str, Any], plan: Plan, library: Library) -> Summ
             "abundances_by": "class" if plan.outputs.by_class else "spectrum",
             "model": plan.model_decisions,
         },
+        "fractions_of": plan.model.shares_of,
         "notes": [],
         "suggestion": plan.suggestion,
         "rasters": {f"{layer}.tif": bands for layer, bands in plan.layers.items()},

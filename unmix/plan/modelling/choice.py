@@ -12,6 +12,7 @@ from unmix.models.steps.shade import Shade
 from unmix.options import Options
 from unmix.plan.matching.match import Match
 from unmix.plan.modelling.draft import ModelDraft
+from unmix.plan.modelling.intimate import begin_in_albedo, return_to_reflectance
 from unmix.plan.modelling.minerals import plan_minerals
 from unmix.plan.modelling.scene_statistics import learn_from_scene
 from unmix.plan.modelling.variability import add_draws, weigh_by_variability
@@ -20,15 +21,28 @@ from unmix.plan.sampling.scene_pixels import ScenePixels
 from unmix.readers.libraries.library import Library
 from unmix.solvers.solution import SolverSettings
 
+
+def _add_shade(draft: ModelDraft) -> None:
+    draft.add(Shade())
+    if draft.options.normalize == "brightness":
+        draft.note(
+            "Normalising removes brightness before the fit, so --shade finds almost none; the brightness band shows "
+            "it. For a shade fraction, add --normalize none.",
+            warning=True,
+        )
+
+
 # Each row says when a part of the model is wanted, and plans it. A part may use those above it.
 _PARTS: tuple[tuple[Callable[[Options], object], Callable[[ModelDraft], None]], ...] = (
+    (lambda options: options.mixing == "intimate", begin_in_albedo),
     (lambda options: options.normalize == "brightness", lambda draft: draft.add(Normalizing())),
-    (lambda options: options.shade, lambda draft: draft.add(Shade())),
+    (lambda options: options.shade, _add_shade),
     (lambda options: options.preset == "minerals", plan_minerals),
     (lambda options: options.preset != "minerals" and (options.prune or options.spatial), learn_from_scene),
     (lambda options: options.weighting == "variability", weigh_by_variability),
     (lambda options: options.draws, add_draws),
     (lambda options: options.draws and options.max_endmembers, lambda draft: draft.add(CappedMean())),
+    (lambda options: options.mixing == "intimate", return_to_reflectance),
 )
 
 

@@ -1,7 +1,6 @@
 """Holds a model while it is being chosen, with all that the choices may draw on."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -45,8 +44,8 @@ class ModelDraft:
         bands, wavelength_nm = self.match.decoding.bands, self.match.wavelength_nm
         return np.argsort(np.argsort(bands if wavelength_nm is None else wavelength_nm[bands]))
 
-    @cached_property
+    @property
     def pixels(self) -> np.ndarray:
-        """The sampled pixels that have all the bands used, in reflectance. There may be none."""
-        pixels, state = self.match.decoding.apply(self.sample)
+        """The sampled pixels that have all the bands used, in the endmembers' units. There may be none."""
+        pixels, state = self.scene.decoding.apply(self.sample)
         return pixels[state == PixelState.COMPLETE]

@@ -21,6 +21,7 @@ class Status(IntFlag):
 
     NOT_CONVERGED = 1
     FEWER_BANDS = 2
+    OUT_OF_RANGE = 4  # no albedo gives some of the pixel's values
 
 
 class Axis(Enum):
@@ -59,6 +60,7 @@ def _diagnostic_names(plan: "Plan") -> tuple[str, ...]:
 def _fill_diagnostics(plan: "Plan", solved: SolvedPixels, layer: np.ndarray) -> None:
     """Fill every band but the score against the truth, which is computed for the whole block."""
     status = ~solved.estimate.converged * int(Status.NOT_CONVERGED) + solved.partial * int(Status.FEWER_BANDS)
+    status += solved.estimate.extras.get("out_of_range", 0) * int(Status.OUT_OF_RANGE)
     values = {name: getattr(solved.measures, name) for name in _MEASURES} | {"status": status} | solved.estimate.extras
     for name, row in zip(plan.layers["diagnostics"], layer, strict=True):
         if name in values:

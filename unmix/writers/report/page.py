@@ -7,6 +7,7 @@ import jinja2
 import matplotlib
 import numpy as np
 
+from unmix import fraction_meanings
 from unmix.notes import area_text
 from unmix.options import flag
 from unmix.plan.matching.fit_check import POOR_FIT_DB
@@ -44,6 +45,9 @@ def _verdict(summary: Summary) -> dict[str, Any]:
     largest = sorted(cover, key=lambda band: -band["mean"])[:_MOST_COVER_ROWS]
     return {
         "verdict": next(words for least, words in _VERDICTS if rsnr_db["median"] >= least),
+        "column_title": fraction_meanings.column_title(summary),
+        "meaning": fraction_meanings.meaning(summary),
+        "shows_areas": fraction_meanings.shows_areas(summary),
         "doubtful": rsnr_db["median"] < 20,
         "misfit_percent": {key: 100 * 10 ** (-rsnr_db[key] / 20) for key in ("median", "p5")},
         "cover": cover if len(cover) <= _MOST_COVER_ROWS else [band for band in largest if band["mean"] > 0],
