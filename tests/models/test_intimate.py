@@ -156,3 +156,39 @@ def test_notes_say_what_the_model_really_does(pair, tmp_path):
     assert "--shade finds" not in notes(shade=True)
     assert "bands are weighted by it" in notes(spatial=True)
     assert "bands are weighted by it" not in notes(spatial=True, weighting="variability")
+
+
+def test_powders_recover_exact_mixtures_without_allowances():
+    truth, pixels, library = powders()
+    result = run(pixels + np.random.default_rng(1).normal(0, 5e-5, pixels.shape), library, preset="powders")
+    np.testing.assert_allclose(result.abundances, truth, atol=2e-3)
+    assert "within noise" in result.attrs["unmix_notes"]
+
+
+@pytest.mark.parametrize("options", [{}, {"draws": 4}])
+def test_powders_allow_for_finer_grains_and_brightness(options):
+    truth = powders()[0]
+    finer = 1 / (1 + 0.5 * (1 / ALBEDO - 1))
+    pixels = hapke(0.97 * truth @ np.vstack([finer[:2], ALBEDO[2]]))
+    plain, allowed = (run(pixels, hapke(ALBEDO), **each) for each in ({}, {"preset": "powders", **options}))
+    assert np.abs(allowed.abundances - truth).mean() < 0.004 < 0.02 < np.abs(plain.abundances - truth).mean()
+    assert allowed.rsnr_db.min() > 45 > plain.rsnr_db.median()
+
+
+def test_powders_do_not_depend_on_the_order_of_bands(tmp_path):
+    truth, _, spectra = powders()
+    pixels = hapke(truth @ ALBEDO**0.8) * np.linspace(0.9, 1, 40)
+    results = []
+    for name, order in (("sorted", np.arange(40)), ("shuffled", np.random.default_rng(0).permutation(40))):
+        cube = write_tiff(tmp_path / f"{name}.tif", pixels[..., order], WAVELENGTHS[order])
+        library = unmix.Library(spectra, wavelength_nm=WAVELENGTHS)
+        unmix.unmix_file(cube, library, tmp_path / name, preset="powders", no_report=True)
+        results.append(read_raster(tmp_path / name / "abundances.tif"))
+    np.testing.assert_allclose(*results, atol=1e-6)
+
+
+@pytest.mark.parametrize(("name", "most"), [("relab_abo", 0.020), ("mars_analog", 0.063), ("relab_tjm", 0.085)])
+def test_prepared_powders(data, tmp_path, name, most):
+    folder = data / "scenes" / name
+    options = {"preset": "powders", "truth": folder / "truth.tif", "no_report": True}
+    assert unmix.unmix_file(folder / "cube.tif", folder / "library.csv", tmp_path, **options)["truth"]["mae"] < most

@@ -26,10 +26,16 @@ class Problem:
     grouping: Grouping
     bands: np.ndarray  # positions among the bands used; a pixel with missing bands has fewer than all
     settings: SolverSettings
+    parents: np.ndarray | None = None  # where spectra were chosen or copied: the model's endmember behind each
 
     def with_spectra(self, spectra: np.ndarray) -> "Problem":
         """Return the problem on these spectra of the library, which may repeat."""
-        return replace(self, endmembers=self.endmembers[spectra], grouping=self.grouping.of(spectra))
+        parents = spectra if self.parents is None else self.parents[spectra]
+        return replace(self, endmembers=self.endmembers[spectra], grouping=self.grouping.of(spectra), parents=parents)
+
+    def rows_of(self, endmembers: np.ndarray) -> np.ndarray:
+        """Return the spectra that stand for these endmembers of the model, copies included."""
+        return endmembers if self.parents is None else np.flatnonzero(np.isin(self.parents, endmembers))
 
     def with_cap(self, most: int | None) -> "Problem":
         return replace(self, settings=replace(self.settings, max_endmembers=most))
@@ -44,6 +50,17 @@ class Estimate:
     fitted: np.ndarray | None = None  # (pixels, bands), where the fitted spectrum is not that linear mixture
     extras: dict[str, np.ndarray] = field(default_factory=dict)  # a value for each pixel, by name of diagnostic
 
+    def rescaled(self, factors: np.ndarray, grouping: Grouping) -> "Estimate":
+        """Return the estimate with each spectrum's abundance multiplied by its factor, and summing to one again."""
+        abundances = self.abundances * factors
+        abundances /= abundances.sum(axis=1, keepdims=True)
+        if self.spread is None:
+            return replace(self, abundances=abundances)
+        # The odds of a class are multiplied by a constant, so its share b changes at the rate b(1 − b) / a(1 − a).
+        before, after = (share * (1 - share) for share in map(grouping.total, (self.abundances, abundances)))
+        rate = np.divide(after, before, out=np.ones_like(before), where=before > 1e-9)
+        return replace(self, abundances=abundances, spread=self.spread * rate)
+
 
 Estimator = Callable[[np.ndarray], Estimate]
 Prepare = Callable[[Problem], Estimator]
@@ -55,6 +72,7 @@ class Place(IntEnum):
     REPORTING = auto()  # changes only how the fractions are expressed
     UNITS = auto()  # after this, mixing is linear
     CALIBRATION = auto()
+    GRAIN_SIZE = auto()
     BRIGHTNESS = auto()
     WEIGHTING = auto()
     CAP = auto()

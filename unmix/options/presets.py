@@ -19,4 +19,5 @@ PRESETS = {
         has_own_steps=False,
     ),
     "minerals": Preset("suits a large library of which the scene holds few", {"prune": True, "spatial": True}),
+    "powders": Preset("suits grains mixed together", {"mixing": "intimate", "sparsity": 0.0}),
 }

@@ -23,6 +23,8 @@ class Draws(Step):
     gives_spread = True
 
     def prepare(self, problem: Problem, inner: Prepare) -> Estimator:
+        draws = [draw._replace(spectra=problem.rows_of(draw.spectra)) for draw in self.draws]
+
         def prepare_draw(draw: Draw) -> Estimator:
             drawn = problem.with_spectra(draw.spectra)
             if draw.band_weights is None:
@@ -31,16 +33,16 @@ class Draws(Step):
             estimate = inner(replace(drawn, endmembers=drawn.endmembers * weights))
             return lambda pixels: estimate(pixels * weights)
 
-        size = sum(12 * len(draw.spectra) * (len(draw.spectra) + 2 * len(problem.bands)) for draw in self.draws)
-        kept = list(map(prepare_draw, self.draws)) if size <= _KEPT_SOLVER_BYTES else None
-        groupings = [problem.grouping.of(draw.spectra) for draw in self.draws]
+        size = sum(12 * len(draw.spectra) * (len(draw.spectra) + 2 * len(problem.bands)) for draw in draws)
+        kept = list(map(prepare_draw, draws)) if size <= _KEPT_SOLVER_BYTES else None
+        groupings = [problem.grouping.of(draw.spectra) for draw in draws]
 
         def estimate(pixels: np.ndarray) -> Estimate:
-            count, bands = len(self.draws), problem.grouping.bands
+            count, bands = len(draws), problem.grouping.bands
             mean, squares = np.zeros((len(problem.endmembers), len(pixels))), np.zeros((len(bands), len(pixels)))
             brightness, converged = np.zeros(len(pixels)), np.ones(len(pixels), dtype=bool)
             extras: dict[str, np.ndarray] = {}
-            for draw, grouping, solve in zip(self.draws, groupings, kept or map(prepare_draw, self.draws), strict=True):
+            for draw, grouping, solve in zip(draws, groupings, kept or map(prepare_draw, draws), strict=True):
                 found = solve(pixels)
                 mean[draw.spectra] += found.abundances.T / count
                 squares[np.searchsorted(bands, grouping.bands)] += grouping.total(found.abundances).T ** 2

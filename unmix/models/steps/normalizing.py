@@ -1,6 +1,7 @@
 """Divides each pixel and spectrum by its norm, so that only shapes are compared (`--normalize brightness`)."""
 
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from unmix.models.step import Estimate, Estimator, Place, Prepare, Problem, Step
 class Normalizing(Step):
     place = Place.BRIGHTNESS
     diagnostics = ("brightness",)
-    shares_of = "signal"
+    shares_of: ClassVar[str | None] = "signal"
 
     def transform(self, spectra: np.ndarray) -> np.ndarray:
         return spectra / lengths(spectra)[:, None]
@@ -29,3 +30,13 @@ class Normalizing(Step):
             return replace(found, weights=weights, extras=found.extras | {"brightness": brightness})
 
         return estimate
+
+
+class FreeBrightness(Normalizing):
+    """Compares shapes too, but scales the fractions back to what they were shares of before normalising."""
+
+    shares_of = None
+
+    def prepare(self, problem: Problem, inner: Prepare) -> Estimator:
+        estimate, factors = super().prepare(problem, inner), 1 / lengths(problem.endmembers)
+        return lambda pixels: estimate(pixels).rescaled(factors, problem.grouping)

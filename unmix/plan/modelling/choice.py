@@ -7,19 +7,25 @@ import numpy as np
 from unmix.models.grouping import Grouping
 from unmix.models.model import Model
 from unmix.models.steps.cap import CappedMean
-from unmix.models.steps.normalizing import Normalizing
+from unmix.models.steps.normalizing import FreeBrightness, Normalizing
 from unmix.models.steps.shade import Shade
 from unmix.options import Options
 from unmix.plan.matching.match import Match
 from unmix.plan.modelling.draft import ModelDraft
 from unmix.plan.modelling.intimate import begin_in_albedo, return_to_reflectance
 from unmix.plan.modelling.minerals import plan_minerals
+from unmix.plan.modelling.powders import plan_powders
 from unmix.plan.modelling.scene_statistics import learn_from_scene
 from unmix.plan.modelling.variability import add_draws, weigh_by_variability
 from unmix.plan.outputs.abundance_bands import OutputBands
 from unmix.plan.sampling.scene_pixels import ScenePixels
 from unmix.readers.libraries.library import Library
 from unmix.solvers.solution import SolverSettings
+
+
+def _add_normalizing(draft: ModelDraft) -> None:
+    # Shares of an albedo's signal would mean nothing, so grains keep their shares of cross-section.
+    draft.add(FreeBrightness() if draft.options.mixing == "intimate" else Normalizing())
 
 
 def _add_shade(draft: ModelDraft) -> None:
@@ -35,10 +41,11 @@ def _add_shade(draft: ModelDraft) -> None:
 # Each row says when a part of the model is wanted, and plans it. A part may use those above it.
 _PARTS: tuple[tuple[Callable[[Options], object], Callable[[ModelDraft], None]], ...] = (
     (lambda options: options.mixing == "intimate", begin_in_albedo),
-    (lambda options: options.normalize == "brightness", lambda draft: draft.add(Normalizing())),
+    (lambda options: options.normalize == "brightness", _add_normalizing),
     (lambda options: options.shade, _add_shade),
     (lambda options: options.preset == "minerals", plan_minerals),
     (lambda options: options.preset != "minerals" and (options.prune or options.spatial), learn_from_scene),
+    (lambda options: options.preset == "powders" and options.mixing == "intimate", plan_powders),
     (lambda options: options.weighting == "variability", weigh_by_variability),
     (lambda options: options.draws, add_draws),
     (lambda options: options.draws and options.max_endmembers, lambda draft: draft.add(CappedMean())),

@@ -37,11 +37,17 @@ def add_draws(draft: ModelDraft) -> None:
         draft.add(Draws(draw_band_weights(len(classes), draft.model.endmembers.shape[1], count, random)))
 
 
-def within_class_covariance(spectra: np.ndarray, classes: np.ndarray, band_order: np.ndarray) -> np.ndarray | None:
-    """Return the covariance pooled over the classes, or None when no class varies."""
+def class_deviations(spectra: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Return each spectrum less the mean of its class."""
     deviations = spectra.copy()
     for label in np.unique(classes):
         deviations[classes == label] -= spectra[classes == label].mean(axis=0)
+    return deviations
+
+
+def within_class_covariance(spectra: np.ndarray, classes: np.ndarray, band_order: np.ndarray) -> np.ndarray | None:
+    """Return the covariance pooled over the classes, or None when no class varies."""
+    deviations = class_deviations(spectra, classes)
     variance = float(np.mean(deviations**2))
     if variance <= 1e-20 * np.mean(spectra**2):
         return None
