@@ -1,24 +1,30 @@
 """Opening rasters with GDAL: its settings, its errors and its georeferencing."""
 
 import itertools
+import os
+import re
 import threading
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 import rasterio
-from rasterio._err import CPLE_BaseError
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.errors import NotGeoreferencedWarning
 
 from unmix.errors import InputError
 from unmix.readers.cubes.cube import Grid, Window
 
+# GDAL's own errors do not descend from RasterioError, and rasterio has no public name for their base class.
+GDAL_ERRORS: tuple[type[Exception], ...] = tuple(
+    kind for kind in Exception.__subclasses__() if kind.__module__.partition(".")[0] == "rasterio"
+)
 # Each block is read once, so GDAL's cache (5% of RAM by default) would only hold dead data.
 CACHE_BYTES = 32_000_000
 _SETTINGS = {"GDAL_CACHEMAX": CACHE_BYTES, "CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO"}
+_READING_ERRORS: tuple[type[Exception], ...] = (*GDAL_ERRORS, UnicodeError)
 _opening = threading.Lock()  # warning filters belong to the whole process
 
 
@@ -27,18 +33,41 @@ def gdal_errors(name: object, cause: str, remedy: str, **settings: Any) -> Itera
     try:
         with rasterio.Env(**_SETTINGS, **settings):
             yield
-    except (RasterioError, CPLE_BaseError, UnicodeError) as error:
+    except _READING_ERRORS as error:
         detail: BaseException = error
         while detail.__cause__:
             detail = detail.__cause__
         raise InputError(f"{name}: {cause} ({' '.join(str(detail).split()).rstrip('.')}). {remedy}") from None
 
 
-def open_dataset(path: Path | BytesIO, *arguments: Any, **keywords: Any) -> Any:
+def open_dataset(path: Path | str | BytesIO, *arguments: Any, **keywords: Any) -> Any:
     """`rasterio.open`, for which a raster without georeferencing is nothing to warn of."""
     with _opening, warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         return rasterio.open(path, *arguments, **keywords)
+
+
+def files_behind(path: Path) -> tuple[Path, ...]:
+    """Return the path and every file that GDAL reads for it: side files, and the sources of VRTs to any depth."""
+    found, waiting = {path.resolve(): path}, [str(path)]
+    while waiting:
+        with suppress(*_READING_ERRORS), rasterio.Env(**_SETTINGS), open_dataset(waiting.pop()) as dataset:
+            for name in dataset.files:
+                if (file := _file_on_disk(name)) and file.resolve() not in found:
+                    found[file.resolve()] = file
+                    if dataset.driver == "VRT":
+                        waiting.append(name)
+    return tuple(found.values())
+
+
+def _file_on_disk(name: str) -> Path | None:
+    """Find the file in a GDAL name, which may be a part of one: /vsizip/a.zip/b.tif, or NETCDF:"a.nc":b."""
+    inner = re.sub(r"^(/vsi(zip|tar|gzip)/\{?|vrt://)+", "", name)
+    for text in (name, inner, *re.findall(r'"(.+)"', name), *re.split(r"[:?}]", inner)):
+        for path in (Path(text), *Path(text).parents):
+            if os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises for a name that is too long)
+                return path
+    return None
 
 
 def grid_of(dataset: Any) -> Grid:

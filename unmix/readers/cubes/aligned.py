@@ -19,7 +19,7 @@ from unmix.notes import Note
 from unmix.readers.cubes.cube import Grid, Window
 from unmix.readers.cubes.formats.envi_image import read_envi_cube
 from unmix.readers.envi_header import find_envi_data, find_envi_header
-from unmix.readers.gdal import gdal_errors, grid_of, open_dataset
+from unmix.readers.gdal import files_behind, gdal_errors, grid_of, open_dataset
 from unmix.readers.signatures import is_hdf5, is_self_describing
 from unmix.readers.text.encodings import first_bytes
 
@@ -50,6 +50,11 @@ class AlignedRaster:
     gain: np.ndarray
     nodata: float | None
     notes: tuple[Note, ...] = ()
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """Every file that the values come from."""
+        return raster_files(self.file.name)
 
     def read(self, window: Window) -> np.ndarray:
         """float32 (rows, cols, bands), with NaN where the file has no value."""
@@ -98,6 +103,16 @@ def open_truth(path: str, grid: Grid) -> AlignedRaster:
         note = Note("truth", f"{path} sums to about {whole:.0f} in a pixel; divided by {scale}.")
         return replace(truth, gain=truth.gain / scale, notes=(*truth.notes, note))
     return truth
+
+
+def raster_files(path: str | Path) -> tuple[Path, ...]:
+    """Return every file that is read for a mask or truth raster. A path that cannot be read is returned alone."""
+    try:
+        file = _raster_file(str(path)).content
+    except InputError:
+        return (Path(path),)
+    assert isinstance(file, Path)
+    return tuple(dict.fromkeys((Path(path).absolute(), *files_behind(file))))
 
 
 def _raster_file(name: str) -> _File:
