@@ -6,6 +6,7 @@ from references import assert_on_simplex, gradient, objective, optimality_gap, p
 from scenes import make_scene, read_raster, smooth_spectra
 
 import unmix
+from unmix.solvers.gpg.shortlist import ShortlistSolver
 from unmix.solvers.gpg.solver import GpgSolver
 from unmix.solvers.solution import SolverSettings
 
@@ -150,6 +151,39 @@ def test_a_library_too_large_for_its_gram_matrix_gets_the_same_answer():
     fit = unmix.solve(library, pixels)
     np.testing.assert_allclose(fit.abundances, expected.abundances, atol=1e-5)
     np.testing.assert_array_equal(fit.converged, expected.converged)
+
+
+@pytest.mark.parametrize(("count", "sparsity"), [(3100, "auto"), (3100, 0), (40, 1.0)])
+def test_a_cap_of_one_gives_the_nearest_spectrum(count, sparsity):
+    library, pixels = noisy_problem(count, 40)
+    pixels[3, 0] = np.nan
+    fit = unmix.solve(library, pixels, max_endmembers=1, sparsity=sparsity)
+    expected = np.zeros((len(pixels), count))
+    expected[range(len(pixels)), [np.argmin(((library - pixel) ** 2).sum(axis=1)) for pixel in pixels]] = 1
+    expected[3] = np.nan
+    np.testing.assert_array_equal(fit.abundances, expected)
+
+
+def distances_to_segments(starts, ends, pixel):
+    """Return the pixel's distance from the segment between each start and each end."""
+    starts, ends = starts - pixel, ends - pixel
+    first, cross, second = (starts**2).sum(axis=1)[:, None], starts @ ends.T, (ends**2).sum(axis=1)
+    length = np.maximum(first - 2 * cross + second, 1e-30)
+    share = np.clip((first - cross) / length, 0, 1)
+    return np.sqrt(first - 2 * share * (first - cross) + share**2 * length)
+
+
+def test_a_cap_of_two_on_a_shortlist_searches_the_whole_library():
+    library, pixels = noisy_problem(700, 30)
+    settings = SolverSettings(sparsity=0.0, max_endmembers=2)
+    abundances = ShortlistSolver(library, settings).run(pixels).abundances
+    assert_on_simplex(abundances)
+    assert np.count_nonzero(abundances, axis=1).max() == 2
+    misfits = np.linalg.norm(abundances @ library - pixels, axis=1)
+    after_one_exchange = [
+        distances_to_segments(library[x > 0], library, pixel).min() for x, pixel in zip(abundances, pixels, strict=True)
+    ]
+    np.testing.assert_allclose(misfits, after_one_exchange, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""Arrays in, arrays out. Internal."""
+"""Holds the solvers, which take arrays and return arrays. They are internal."""

@@ -1,4 +1,4 @@
-"""What every solver is told, and what it answers."""
+"""Defines the settings that every solver takes and the solution that it returns."""
 
 from dataclasses import dataclass, fields
 from typing import NamedTuple, Protocol
@@ -20,7 +20,7 @@ class SolverSettings(SolverOptions):
 
 
 class Solution(NamedTuple):
-    """One row or value per pixel. A pixel with a non-finite band has NaN, and is not converged."""
+    """Holds one row or value per pixel. A pixel with a non-finite band has NaN, and is not converged."""
 
     abundances: np.ndarray
     converged: np.ndarray
@@ -39,6 +39,6 @@ class Solution(NamedTuple):
 
 
 class Solver(Protocol):
-    """Prepared for one library, and safe to share between threads."""
+    """A solver is prepared for one library, and is safe to share between threads."""
 
     def run(self, spectra: np.ndarray) -> Solution: ...

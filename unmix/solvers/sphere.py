@@ -1,4 +1,4 @@
-"""The paper's proximal step on the unit sphere (Algorithm 2 of Xiao and Bai). Both GPG solvers use it."""
+"""Takes the paper's proximal step on the unit sphere (Algorithm 2 of Xiao and Bai), for both GPG solvers."""
 
 import math
 
@@ -8,7 +8,7 @@ from unmix.solvers.kernels.simd import Pointer
 
 @routine
 def proximal_step(y: Pointer, gradient: Pointer, count: int, step: float, weight: float, result: Pointer) -> None:
-    """The global minimiser, over unit vectors v, of ⟨v - y, gradient⟩ + ‖v - y‖² / (2 step) + weight ‖v‖₁."""
+    """Write the unit vector v that minimises ⟨v - y, gradient⟩ + ‖v - y‖² / (2 step) + weight ‖v‖₁ to `result`."""
     largest, largest_z, square_sum = 0, 0.0, 0.0
     for j in range(count):
         z = y[j] - step * gradient[j]

@@ -23,7 +23,7 @@ _FIRST_STEP = 2.0
 
 @dataclass(frozen=True, kw_only=True)
 class Constants:
-    """The constants of Algorithm 1, by the paper's names and with its values."""
+    """Holds the constants of Algorithm 1, by the paper's names and with its values."""
 
     alpha0: float | None = None  # the paper gives none; None is 2 / ‖Aᵀ(Ax⁰ - b)‖∞
     rho1: float = 0.9
@@ -80,12 +80,12 @@ class _Rules(NamedTuple):
 
 
 def lipschitz_bound(gram_norm: float, correlations: np.ndarray, factor: int = 1) -> float:
-    """From ‖AᵀA‖₂ and AᵀB. The matrix forms of section 4 have the factor n."""
+    """Return the paper's Lipschitz bound from ‖AᵀA‖₂ and AᵀB. The matrix forms of section 4 have the factor n."""
     return 6 * factor * gram_norm + 2 * float(np.linalg.norm(correlations))
 
 
 def run_algorithm1(problem: Problem, start: np.ndarray, controls: Controls) -> Result:
-    """`start` holds abundances, (spheres, n)."""
+    """Run Algorithm 1 from the abundances in `start`, which is (spheres, n)."""
     constants = controls.constants
     start = start / start.sum(axis=1, keepdims=True)
     chosen = vars(constants) | {
@@ -108,7 +108,7 @@ def run_algorithm1(problem: Problem, start: np.ndarray, controls: Controls) -> R
 
 
 def _first_step(problem: Problem, start: np.ndarray) -> float:
-    """A step multiplies yⱼ by 1 - 2α·slopeⱼ, so the steepest slope sets the scale on which α is large or small."""
+    """Return α₀. A step multiplies yⱼ by 1 - 2α·slopeⱼ, so the steepest slope sets the scale of α."""
     residuals = (start.T if problem.transposed else start) @ problem.endmembers - problem.targets
     steepest = float(np.abs(residuals @ problem.endmembers.T).max())
     return _FIRST_STEP / (max(steepest, 1e-9 * problem.lipschitz) or 1)
@@ -159,7 +159,7 @@ def _iterate(
 
 @routine
 def _evaluate(arrays: tuple[np.ndarray, ...], transposed: bool, y: np.ndarray) -> tuple[float, float]:
-    """Fills the residuals. Returns the misfit and ‖Y‖₁."""
+    """Fill the residuals, and return the misfit and ‖Y‖₁."""
     endmembers, targets, residuals = arrays
     bands, misfit, length = targets.shape[1], 0.0, 0.0
     for target in range(len(targets)):
@@ -176,7 +176,7 @@ def _evaluate(arrays: tuple[np.ndarray, ...], transposed: bool, y: np.ndarray) -
 
 @routine
 def _gradient(arrays: tuple[np.ndarray, ...], transposed: bool, y: np.ndarray, gradient: np.ndarray) -> None:
-    """From the residuals that `_evaluate` left for y."""
+    """Fill the gradient from the residuals that `_evaluate` computed for y."""
     endmembers, targets, residuals = arrays
     for target in range(len(targets)):
         for spectrum in range(len(endmembers)):
@@ -189,7 +189,7 @@ def _gradient(arrays: tuple[np.ndarray, ...], transposed: bool, y: np.ndarray, g
 
 @routine
 def _distances(y: np.ndarray, trial: np.ndarray) -> tuple[float, float, float]:
-    """Squared norms of the change in y, of the change in y⊙y, and of y⊙y."""
+    """Return the squared norms of the change in y, of the change in y⊙y, and of y⊙y."""
     moved = changed = size = 0.0
     for at in range(y.size):
         old, new = address(y)[at], address(trial)[at]

@@ -1,4 +1,4 @@
-"""`gpg-paper`: Algorithm 1 on each pixel by itself, from the uniform start."""
+"""Runs Algorithm 1 on each pixel by itself, from the uniform start. This is `gpg-paper`."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""The exact minimiser of ½‖Ax - b‖² on the simplex, by an active-set method. Alone, it is `fcls`.
+"""Minimises ½‖Ax - b‖² on the simplex exactly, by an active-set method. Used alone, it is `fcls`.
 
 Candidates are ranked in float32, which halves the memory traffic of the one step that touches the whole
 library. Every step, and the final test of optimality, is taken in float64.
@@ -12,13 +12,13 @@ from unmix.solvers.gpg.gram import PRICING_WIDTH, Gram, product
 from unmix.solvers.gpg.support import (
     Support,
     advance,
-    aim_exactly,
     append,
     apply_inverse,
     mean_square_norm,
     normalise,
     pivot,
     rebuild_inverse,
+    refined_entering_direction,
     remove,
     update_gradient,
 )
@@ -39,32 +39,32 @@ from unmix.solvers.kernels.simd import (
 from unmix.solvers.kernels.vectors import dot
 
 _FLOAT32_ROUNDING = 1.2e-7
-# Slopes relative to the Gram entries. A member leaves at a tenth of what it took to join, so none can cycle.
+# Slopes are relative to the Gram entries. A member leaves at a far smaller one than it joins at, so none can cycle.
 _JOINING_SLOPE = 1e-11
 _LEAVING_SLOPE = 1e-13
 _NEGLIGIBLE_ABUNDANCE = 1e-7
 _DRIFT = 1e-9
 _STEPS_PER_REFINEMENT = 16
-_FAR = 1e30
+_LONGEST_STEP = 1e30
 
 
 @routine
 def minimise(gram: Gram, support: Support, size: int, pixel_square: float, most_steps: int) -> tuple[int, int, float]:
-    """From abundances that are optimal on their support.
+    """Add spectra until none lowers the misfit, starting from abundances that are optimal on their support.
 
-    Returns the size, the steps taken (`most_steps` + 1 if they ran out) and the squared residual.
+    Return the size, the steps taken (`most_steps` + 1 if they ran out) and the squared residual.
     """
     rounding = _FLOAT32_ROUNDING * (1.0 + math.sqrt(pixel_square))
     steps, refined, misfit = 0, False, 0.0
     while True:
-        spectrum, clear = -1, False
+        spectrum, is_certain = -1, False
         if size < gram.spectrum_count:
             spectrum, level = _price(gram, support, size)
-            doubt = (size + 3) * rounding
-            clear = support.coarse_gradient[spectrum] <= level - doubt
-            if not clear:
-                spectrum = _exact_candidate(gram, support, size, pixel_square, level, doubt)
-        if not clear:
+            rounding_margin = (size + 3) * rounding
+            is_certain = support.coarse_gradient[spectrum] <= level - rounding_margin
+            if not is_certain:
+                spectrum = _exact_candidate(gram, support, size, pixel_square, level, rounding_margin)
+        if not is_certain:
             # Slopes this small can be drift, which is undone now and then, and always before the end.
             if not refined and (spectrum < 0 or steps % _STEPS_PER_REFINEMENT == 0):
                 size, moved, misfit = _refine(gram, support, size, pixel_square)
@@ -77,22 +77,24 @@ def minimise(gram: Gram, support: Support, size: int, pixel_square: float, most_
         steps += 1
         if steps > most_steps:
             return size, steps, pixel_square + update_gradient(gram, support, size)
-        size = bring_in(gram, support, size, spectrum)
+        size = add_spectrum(gram, support, size, spectrum)
 
 
 @routine
-def bring_in(gram: Gram, support: Support, size: int, spectrum: int) -> int:
+def add_spectrum(gram: Gram, support: Support, size: int, spectrum: int) -> int:
     """Raise a spectrum's abundance to its optimum, dropping the members that reach zero on the way.
 
     Dropping first means that the support never holds dependent spectra, whatever the library holds.
     """
-    slope, curvature = aim_exactly(gram, support, size, spectrum)
+    slope, curvature = refined_entering_direction(gram, support, size, spectrum)
     if not slope < 0.0:
         return size
     curvature = max(curvature, 0.0) if size < support.capacity else 0.0
     abundance = 0.0
     while size:
-        length, blocking = advance(support, size, min(-slope / curvature, _FAR) if curvature else _FAR)
+        length, blocking = advance(
+            support, size, min(-slope / curvature, _LONGEST_STEP) if curvature else _LONGEST_STEP
+        )
         abundance += length
         if blocking < 0:
             break
@@ -106,7 +108,7 @@ def bring_in(gram: Gram, support: Support, size: int, spectrum: int) -> int:
 
 @routine
 def _price(gram: Gram, support: Support, size: int) -> tuple[int, float]:
-    """Fill `coarse_gradient`. Returns where it is lowest, and its exact value on the support."""
+    """Fill `coarse_gradient`, and return where it is lowest and the exact gradient on the support."""
     zero = splat_wide(np.float32(0.0))
     lowest = splat_wide(np.float32(np.inf))
     anchor = support.members[0]
@@ -137,12 +139,14 @@ def _price(gram: Gram, support: Support, size: int) -> tuple[int, float]:
 
 
 @routine
-def _exact_candidate(gram: Gram, support: Support, size: int, pixel_square: float, level: float, doubt: float) -> int:
-    """Among the spectra that float32 could not rule out, the one of steepest descent, or -1."""
+def _exact_candidate(
+    gram: Gram, support: Support, size: int, pixel_square: float, level: float, rounding_margin: float
+) -> int:
+    """Return the spectrum of steepest descent among those that float32 could not rule out, or -1."""
     scale = pixel_square + mean_square_norm(gram, support, size)
     best, steepest = -1, 0.0
     for at in range(0, gram.spectrum_count, WIDE_LANES32):
-        lanes = lanes_at_most(load_wide(support.coarse_gradient, at), splat_wide(np.float32(level + doubt)))
+        lanes = lanes_at_most(load_wide(support.coarse_gradient, at), splat_wide(np.float32(level + rounding_margin)))
         if not lanes:
             continue
         low = high = splat_wide(-level)
@@ -165,11 +169,11 @@ def _exact_candidate(gram: Gram, support: Support, size: int, pixel_square: floa
 
 @routine
 def _refine(gram: Gram, support: Support, size: int, pixel_square: float) -> tuple[int, bool, float]:
-    """Newton steps that undo rounding drift, and drop members that only rounding keeps above zero.
+    """Undo rounding drift with Newton steps, and drop members that only rounding keeps above zero.
 
-    Returns the size, whether the abundances moved noticeably, and ‖Ax - b‖² - ‖b‖².
+    Return the size, whether the abundances moved noticeably, and ‖Ax - b‖² - ‖b‖².
     """
-    faint = _LEAVING_SLOPE * (pixel_square + mean_square_norm(gram, support, size))
+    leaving_slope = _LEAVING_SLOPE * (pixel_square + mean_square_norm(gram, support, size))
     moved, rebuilds = False, 0
     while True:
         normalise(support, size)
@@ -182,7 +186,7 @@ def _refine(gram: Gram, support: Support, size: int, pixel_square: float) -> tup
             rebuilds += 1
         leaving = advance(support, size, 1.0)[1]
         for member in range(size):
-            if support.abundances[member] <= min(faint * pivot(support, member), _NEGLIGIBLE_ABUNDANCE):
+            if support.abundances[member] <= min(leaving_slope * pivot(support, member), _NEGLIGIBLE_ABUNDANCE):
                 leaving = member
         if leaving >= 0:
             size = remove(support, size, leaving, support.direction)

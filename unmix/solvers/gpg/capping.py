@@ -2,15 +2,15 @@
 
 import math
 
-from unmix.solvers.gpg.active_set import bring_in
+from unmix.solvers.gpg.active_set import add_spectrum
 from unmix.solvers.gpg.gram import Gram
 from unmix.solvers.gpg.start import nearest_spectrum
 from unmix.solvers.gpg.support import (
     Support,
     advance,
-    aim_at,
     apply_inverse,
     empty,
+    entering_direction,
     normalise,
     pivot,
     rebuild_inverse,
@@ -32,7 +32,7 @@ def cap_support(gram: Gram, support: Support, size: int, most: int, best: Pointe
     if most == 1:
         best[0] = nearest_spectrum(gram, support)
         return _restore(gram, support, size, best, most)
-    size = _settle(gram, support, size)
+    size = _optimise_on_support(gram, support, size)
     while size > most:
         size = _drop(gram, support, size, _least_useful(support, size))
     least, best_size, failures, turn = math.inf, 0, -1, 0
@@ -53,7 +53,7 @@ def cap_support(gram: Gram, support: Support, size: int, most: int, best: Pointe
 
 
 @routine
-def _settle(gram: Gram, support: Support, size: int) -> int:
+def _optimise_on_support(gram: Gram, support: Support, size: int) -> int:
     """Make the abundances optimal on the support, or on the part of it that stays positive."""
     while True:
         normalise(support, size)
@@ -67,11 +67,13 @@ def _settle(gram: Gram, support: Support, size: int) -> int:
 
 @routine
 def _drop(gram: Gram, support: Support, size: int, member: int) -> int:
-    return _settle(gram, support, remove(support, size, member, support.direction))
+    """Remove a member, make the other abundances optimal, and return the new size."""
+    return _optimise_on_support(gram, support, remove(support, size, member, support.direction))
 
 
 @routine
 def _least_useful(support: Support, size: int) -> int:
+    """Return the member whose removal raises the misfit least."""
     weakest, least = 0, math.inf
     for member in range(size):
         loss = support.abundances[member] ** 2 / pivot(support, member)
@@ -82,11 +84,11 @@ def _least_useful(support: Support, size: int) -> int:
 
 @routine
 def _fill(gram: Gram, support: Support, size: int, most: int) -> int:
-    """Add the spectrum that gains most, while there is room."""
+    """Add the spectrum that lowers the misfit most, until there are `most` members or none lowers it."""
     for _ in range(4 * most):
         chosen, greatest = -1, _LEAST_GAIN
         for spectrum in range(gram.spectrum_count if size < most else 0):
-            slope, curvature = aim_at(gram, support, size, spectrum)
+            slope, curvature = entering_direction(gram, support, size, spectrum)
             if slope < -_LEAST_GAIN:
                 length = -slope / max(curvature, -slope)
                 for member in range(size):
@@ -97,14 +99,15 @@ def _fill(gram: Gram, support: Support, size: int, most: int) -> int:
                     chosen, greatest = spectrum, gain
         if chosen < 0:
             break
-        size = bring_in(gram, support, size, chosen)
+        size = add_spectrum(gram, support, size, chosen)
     return size
 
 
 @routine
 def _restore(gram: Gram, support: Support, size: int, members: Pointer, count: int) -> int:
+    """Replace the support with `members`, make their abundances optimal, and return the new size."""
     empty(support, size)
     for member in range(count):
         support.members[member], support.abundances[member] = members[member], 1.0
     rebuild_inverse(gram, support, count)
-    return _settle(gram, support, count)
+    return _optimise_on_support(gram, support, count)

@@ -34,7 +34,7 @@ _MOST_BACKTRACKS = 60
 
 @routine
 def automatic_weight(gram: Gram, support: Support, size: int, residual_square: float) -> float:
-    """σ^1.5 d^0.5, which has the units of the objective.
+    """Return σ^1.5 d^0.5, which has the units of the objective.
 
     σ is the noise that the residual implies, and d the median distance of a member from the span of the others.
     σ/d is then the error of an abundance, and a λ of 5 times this removes those within a few such errors of zero.
@@ -59,7 +59,7 @@ def automatic_weight(gram: Gram, support: Support, size: int, residual_square: f
 
 @routine
 def descend(support: Support, size: int, weight: float, tol: float, most_steps: int) -> tuple[int, int]:
-    """Second-order descent on the support. Returns the size and the steps taken.
+    """Descend on the support with second-order steps, and return the size and the steps taken.
 
     A step minimises the misfit with √x replaced by its tangent, which lies above it. While the curvature of √x is
     small beside the misfit's, a few terms of a series in it turn that step into Newton's.
@@ -108,9 +108,9 @@ def descend(support: Support, size: int, weight: float, tol: float, most_steps: 
 
 @routine
 def finish(gram: Gram, support: Support, size: int, weight: float, tol: float, most_steps: int) -> tuple[int, float]:
-    """The paper's step, until its stopping rule holds.
+    """Take the paper's proximal step until its stopping rule holds.
 
-    Returns the steps taken (`most_steps` + 1 if they ran out) and ‖Ax - b‖² - ‖b‖². Members may end at zero.
+    Return the steps taken (`most_steps` + 1 if they ran out) and ‖Ax - b‖² - ‖b‖². Members may end at zero.
     """
     x, y, slope, stepped = support.abundances, support.target, support.work, support.direction
     normalise(support, size)
@@ -145,7 +145,10 @@ def finish(gram: Gram, support: Support, size: int, weight: float, tol: float, m
 
 @routine
 def _decreases_enough(gram: Gram, support: Support, size: int, weight: float, margin: float) -> bool:
-    """From y (in `target`) to `direction`. The change is summed directly: the objectives are too close to subtract."""
+    """Return whether the step from y (in `target`) to `direction` passes the sufficient decrease test.
+
+    The change is summed directly, because the two objectives are too close to subtract.
+    """
     x, y, stepped = support.abundances, support.target, support.direction
     rise = 0.0
     for member in range(size):

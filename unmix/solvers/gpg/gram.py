@@ -1,4 +1,4 @@
-"""A library in the form that the default solver works on: inner products, not spectra.
+"""Turns a library into the inner products that the default solver works on.
 
 Abundances sum to one, so subtracting one spectrum from the library and the pixel changes no residual. It
 removes the brightness that all spectra share, and with it most of the rounding error.
@@ -23,7 +23,8 @@ from unmix.solvers.kernels.simd import (
     total,
 )
 
-# Projected at once. Their twelve sums keep the multipliers busy, and fit in the registers of any processor.
+# This many pixels and spectra are projected at once.
+# Their twelve sums keep the multipliers busy, and fit in the registers of any processor.
 _PIXELS, _SPECTRA = 4, 3
 TILE = 4 * _PIXELS  # pixels that share one pass over the library, which may not fit in the cache
 PRICING_WIDTH = 4 * WIDE_LANES32
@@ -33,7 +34,7 @@ class GramArrays(NamedTuple):
     spectra: np.ndarray  # (n, bands), centred and scaled so that the longest has a norm of at most one
     diagonal: np.ndarray
     coarse: np.ndarray  # the Gram matrix in float32, for choosing candidates
-    exact: np.ndarray  # and in float64
+    exact: np.ndarray  # the Gram matrix in float64
     centre: np.ndarray
     scale: float
     spectrum_count: int
@@ -41,7 +42,7 @@ class GramArrays(NamedTuple):
 
 
 class Gram(NamedTuple):
-    """GramArrays as compiled code passes them around."""
+    """Holds GramArrays as pointers, for compiled code."""
 
     spectra: Pointer
     diagonal: Pointer
@@ -58,7 +59,7 @@ def prepare_gram(endmembers: np.ndarray) -> GramArrays:
     centre = endmembers[np.argsort(np.abs(endmembers).sum(axis=1), kind="stable")[count // 2]].copy()
     spectra = aligned_zeros(padded(count, _PIXELS * _SPECTRA), padded(bands, WIDE_LANES))
     np.subtract(endmembers, centre, out=spectra[:count, :bands])
-    # Powers of two, so that scaling rounds nothing. The first keeps the squares in range.
+    # Both factors are powers of two, so that scaling rounds nothing. The first keeps the squares in range.
     scale = _power_of_two_below(np.abs(spectra).max() or np.abs(centre).max())
     spectra *= scale
     shrink = _power_of_two_below(np.sqrt(np.einsum("nb,nb->n", spectra, spectra).max()))
@@ -81,7 +82,7 @@ def prepare_gram(endmembers: np.ndarray) -> GramArrays:
 
 
 def _power_of_two_below(length: float) -> float:
-    """The factor that brings `length` into [0.5, 1)."""
+    """Return the power of two that scales `length` into [0.5, 1)."""
     return float(np.ldexp(1.0, -np.frexp(length)[1]))
 
 
@@ -101,7 +102,7 @@ def open_gram(arrays: GramArrays) -> Gram:
 
 @routine
 def project(gram: Gram, tile: Pointer, count: int, products: Pointer) -> None:
-    """Inner products of centred spectra (rows of `band_stride`) with the library (rows of `stride`)."""
+    """Write the inner products of centred spectra (rows of `band_stride`) with the library (rows of `stride`)."""
     step, zero = gram.band_stride, splat_wide(0.0)
     for group in range(0, gram.spectrum_count, _SPECTRA):
         first = min(group, gram.stride - _SPECTRA)  # the last group must not write past a row
@@ -139,7 +140,7 @@ def product(gram: Gram, first: int, second: int) -> float:
 
 @kernel
 def _fill_products(arrays: GramArrays) -> None:
-    """With the pixels' own routine, so that a pixel equal to a spectrum has exactly that spectrum's products."""
+    """Fill the Gram matrix with `project`, so that a pixel equal to a spectrum has exactly that spectrum's products."""
     gram = open_gram(arrays)
     for first in range(0, gram.spectrum_count, TILE):
         tile, count = ahead(address(arrays.spectra), first * gram.band_stride), min(TILE, gram.spectrum_count - first)

@@ -9,12 +9,12 @@ from unmix.solvers.kernels.compilation import routine
 from unmix.solvers.kernels.simd import LANES, Pointer, address, ahead, fma, load, prefetch, splat, store, total
 
 _CACHE_LINE = 8  # float64 values
-_BATCH_PIXELS = 16384  # batches that need no copy only let Ctrl-C through
+_BATCH_PIXELS = 16384  # pixels that need no copy are split only so that Ctrl-C is noticed
 _COPIED_PIXELS = 1024  # a float64 copy should stay in the cache
 
 
 class Pixels(NamedTuple):
-    """Pixel by pixel, or band by band as a raster is read. One compiled kernel serves both."""
+    """Holds pixels stored pixel by pixel, or band by band as a raster is read. One compiled kernel serves both."""
 
     values: np.ndarray  # flat
     pixel_step: int
@@ -22,14 +22,17 @@ class Pixels(NamedTuple):
 
 
 def read_only(values: np.ndarray) -> np.ndarray:
-    """Contiguous float64 and read-only, whatever came in, so that a kernel is compiled once for all callers."""
+    """Return the values as contiguous, read-only float64, so that a kernel is compiled once for all callers."""
     view = np.require(values, np.float64, ["C", "A"]).view(np.ndarray)
     view.flags.writeable = False
     return view
 
 
 def batches(spectra: np.ndarray) -> Iterator[tuple[slice, Pixels]]:
-    """Of (pixels, bands). Nothing is transposed here, as numpy takes longer over it than a small library's solve."""
+    """Split a (pixels, bands) array into batches.
+
+    Nothing is transposed here, because numpy takes longer to do so than a small library takes to solve.
+    """
     in_place = spectra.dtype == np.float64 and spectra.flags.forc and spectra.flags.aligned
     size = _BATCH_PIXELS if in_place else _COPIED_PIXELS
     for first in range(0, len(spectra), size):
@@ -41,7 +44,7 @@ def batches(spectra: np.ndarray) -> Iterator[tuple[slice, Pixels]]:
 
 @routine
 def by_pixel(pixels: Pixels, first: int, count: int, bands: int, tile: Pointer, stride: int) -> tuple[Pointer, int]:
-    """Where these pixels lie with their bands side by side, and how far apart. If need be they are copied to `tile`."""
+    """Return a pointer to these pixels with their bands adjacent, and their stride. They may be copied to `tile`."""
     start = ahead(address(pixels.values), first * pixels.pixel_step)
     if pixels.band_step == 1:
         return start, pixels.pixel_step
@@ -53,8 +56,8 @@ def by_pixel(pixels: Pixels, first: int, count: int, bands: int, tile: Pointer, 
 
 
 @routine
-def expect(pixels: Pixels, first: int, count: int, row: int, bands: int) -> None:
-    """Asks memory for one row's share of the `count` pixels from `first`."""
+def prefetch_pixels(pixels: Pixels, first: int, count: int, row: int, bands: int) -> None:
+    """Prefetch one row's share of the `count` pixels that start at `first`."""
     start = ahead(address(pixels.values), first * pixels.pixel_step)
     if pixels.band_step == 1:
         for band in range(0, bands, _CACHE_LINE):
@@ -67,7 +70,7 @@ def expect(pixels: Pixels, first: int, count: int, row: int, bands: int) -> None
 
 @routine
 def centre_pixel(pixel: Pointer, centre: Pointer, scale: float, bands: int, centred: Pointer) -> tuple[float, float]:
-    """Returns the squared norms of the pixel and of its centred, scaled copy, which may overwrite it."""
+    """Write the centred, scaled pixel to `centred`, which may be `pixel`, and return the squared norms of both."""
     whole = bands - bands % (2 * LANES)
     squares = centred_squares = splat(0.0)
     for at in range(0, whole, 2 * LANES):

@@ -16,5 +16,5 @@ def make_gpg_solver(endmembers: np.ndarray, settings: SolverSettings) -> Solver:
 
 
 def make_fcls_solver(endmembers: np.ndarray, settings: SolverSettings) -> Solver:
-    """With λ = 0 the default solver stops after its exact first stage."""
+    """Return the default solver with λ = 0, which stops after its exact first stage."""
     return make_gpg_solver(endmembers, replace(settings, sparsity=0.0))

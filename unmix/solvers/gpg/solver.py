@@ -13,7 +13,7 @@ from unmix.solvers.gpg.active_set import minimise
 from unmix.solvers.gpg.capping import cap_support
 from unmix.solvers.gpg.descent import automatic_weight, descend, finish
 from unmix.solvers.gpg.gram import TILE, Gram, GramArrays, open_gram, prepare_gram, project
-from unmix.solvers.gpg.pixel_batches import Pixels, batches, by_pixel, centre_pixel, expect
+from unmix.solvers.gpg.pixel_batches import Pixels, batches, by_pixel, centre_pixel, prefetch_pixels
 from unmix.solvers.gpg.start import full_inverse, nearest_spectrum, start
 from unmix.solvers.gpg.support import (
     Support,
@@ -32,11 +32,11 @@ _DEFAULT_TOL = 1e-6
 _DEFAULT_MAX_ITER = 10_000
 _AUTOMATIC = -1.0
 _SUM_TOLERANCE = 1e-6
-# A pixel this many times longer than the library's spread has lost the library to rounding.
+# Beyond this squared norm, relative to the library's spread, rounding hides all differences between spectra.
 _LARGEST_SQUARE = 1e40
 
 
-class _Rules(NamedTuple):
+class _Parameters(NamedTuple):
     weight: float  # λ in the Gram matrix's units, or _AUTOMATIC
     factor: float  # of the automatic λ
     tol: float
@@ -50,7 +50,7 @@ class GpgSolver:
         sparsity = settings.sparsity
         weight = _AUTOMATIC if isinstance(sparsity, str) else sparsity * gram.scale * gram.scale
         tol, max_iter = settings.tol or _DEFAULT_TOL, settings.max_iter or _DEFAULT_MAX_ITER
-        self._rules = _Rules(float(weight), settings.sparsity_factor, tol, max_iter)
+        self._rules = _Parameters(float(weight), settings.sparsity_factor, tol, max_iter)
         self._most = settings.max_endmembers
 
     def run(self, spectra: np.ndarray) -> Solution:
@@ -58,7 +58,7 @@ class GpgSolver:
         solution = Solution.zeros(len(spectra), gram.spectrum_count)
         support = allocate_support(gram)
         tile = aligned_zeros(TILE, gram.spectra.shape[1]), aligned_zeros(TILE, gram.coarse.shape[1])
-        # Passing None lets numba leave the search out, so that it is compiled only for those who use it.
+        # Passing None lets numba leave the search out, so that only runs with a cap compile it.
         capped = np.zeros(self._most, dtype=np.int64) if self._most and self._most < gram.spectrum_count else None
         for part, pixels in batches(spectra):
             _solve_pixels(gram, self._inverse, support, tile, self._rules, capped, pixels, solution.rows(part))
@@ -71,7 +71,7 @@ def _solve_pixels(
     inverse: np.ndarray,
     workspace: SupportArrays,
     tile: tuple[np.ndarray, np.ndarray],
-    rules: _Rules,
+    parameters: _Parameters,
     capped: np.ndarray | None,
     pixels: Pixels,
     solution: Solution,
@@ -97,7 +97,7 @@ def _solve_pixels(
             abundances = ahead(address(solution.abundances), pixel * gram.spectrum_count)
             pixel_square = solution.residual_square[pixel]
             # The next tile arrives from memory while this one is solved.
-            expect(pixels, first + TILE, TILE, row, gram.bands)
+            prefetch_pixels(pixels, first + TILE, TILE, row, gram.bands)
             if not pixel_square < _LARGEST_SQUARE:
                 for spectrum in range(gram.spectrum_count):
                     abundances[spectrum] = math.nan
@@ -106,45 +106,50 @@ def _solve_pixels(
 
             support = open_support(workspace, gram, ahead(products, row * gram.stride))
             size = start(gram, support, address(inverse), len(inverse) > 0)
-            size, steps, residual_square = minimise(gram, support, size, pixel_square, rules.max_iter)
-            weight = rules.weight
+            size, steps, residual_square = minimise(gram, support, size, pixel_square, parameters.max_iter)
+            weight = parameters.weight
             if weight == _AUTOMATIC:
-                weight = rules.factor * automatic_weight(gram, support, size, residual_square)
-            if weight > 0.0 and steps <= rules.max_iter:
-                size, steps, residual_square = _sparsify(gram, support, size, pixel_square, weight, rules, steps)
-            if capped is not None and size > len(capped):
+                weight = parameters.factor * automatic_weight(gram, support, size, residual_square)
+            if weight > 0.0 and steps <= parameters.max_iter:
+                size, steps, residual_square = _sparsify(gram, support, size, pixel_square, weight, parameters, steps)
+            # A single spectrum that the penalty left need not be the nearest one.
+            if capped is not None and (size > len(capped) or len(capped) == 1):
                 size = cap_support(gram, support, size, len(capped), address(capped))
-                size, steps, residual_square = _sparsify(gram, support, size, pixel_square, weight, rules, steps)
+                size, steps, residual_square = _sparsify(gram, support, size, pixel_square, weight, parameters, steps)
 
             if not _write_abundances(support, size, abundances):
                 nearest = nearest_spectrum(gram, support)
-                abundances[nearest], steps = 1.0, rules.max_iter + 1
+                abundances[nearest], steps = 1.0, parameters.max_iter + 1
                 residual_square = pixel_square + gram.diagonal[nearest] - 2.0 * support.cross[nearest]
-            solution.converged[pixel] = steps <= rules.max_iter
-            solution.iterations[pixel] = min(steps, rules.max_iter)
+            solution.converged[pixel] = steps <= parameters.max_iter
+            solution.iterations[pixel] = min(steps, parameters.max_iter)
             solution.sparsity[pixel] = weight * unscale * unscale
             solution.residual_square[pixel] = max(residual_square, 0.0) * unscale * unscale
 
 
 @routine
 def _sparsify(
-    gram: Gram, support: Support, size: int, pixel_square: float, weight: float, rules: _Rules, steps: int
+    gram: Gram, support: Support, size: int, pixel_square: float, weight: float, parameters: _Parameters, steps: int
 ) -> tuple[int, int, float]:
-    size, descending = descend(support, size, weight, rules.tol, rules.max_iter - steps)
-    finishing, misfit = finish(gram, support, size, weight, rules.tol, rules.max_iter - steps - descending)
+    """Minimise the penalised objective, and return the size, the steps so far and the squared residual."""
+    size, descending = descend(support, size, weight, parameters.tol, parameters.max_iter - steps)
+    finishing, misfit = finish(gram, support, size, weight, parameters.tol, parameters.max_iter - steps - descending)
     return size, steps + descending + finishing, pixel_square + misfit
 
 
 @routine
 def _write_abundances(support: Support, size: int, abundances: Pointer) -> bool:
-    """And empty the support. False, with nothing written, if rounding has pushed them off the simplex."""
+    """Write the support's abundances to the output row, then clear the support.
+
+    Return False, with nothing written, if rounding has pushed them off the simplex.
+    """
     whole = 0.0
     for member in range(size):
         whole += abs(support.abundances[member])
-    sound = abs(whole - 1.0) < _SUM_TOLERANCE
-    for member in range(size if sound else 0):
+    feasible = abs(whole - 1.0) < _SUM_TOLERANCE
+    for member in range(size if feasible else 0):
         abundances[support.members[member]] = max(support.abundances[member], 0.0)
     empty(support, size)
-    if not sound:
+    if not feasible:
         wipe(support)
-    return sound
+    return feasible

@@ -1,11 +1,11 @@
-"""Where the active-set method starts: abundances that are optimal on their own support."""
+"""Finds the start of the active-set method: abundances that are optimal on their own support."""
 
 import math
 
 import numpy as np
 
 from unmix.solvers.gpg.gram import Gram, product
-from unmix.solvers.gpg.support import Support, apply_inverse, enrol, pivot, remove
+from unmix.solvers.gpg.support import Support, apply_inverse, pivot, remove, set_member
 from unmix.solvers.kernels.compilation import routine
 from unmix.solvers.kernels.simd import Pointer, ahead
 from unmix.solvers.kernels.vectors import set_scaled
@@ -16,7 +16,7 @@ _WORST_CONDITION = 1e7
 
 
 def full_inverse(spectra: np.ndarray, stride: int) -> np.ndarray:
-    """P (see `support`) for the whole library. It has no rows if the library is large or nearly dependent."""
+    """Return P (see `support`) for the whole library, with no rows if the library is large or nearly dependent."""
     count, bands = spectra.shape
     if 1 < count <= min(_MOST_FOR_FULL_START, bands):
         basis, spread, _ = np.linalg.svd(spectra - spectra.mean(axis=0), full_matrices=False)
@@ -40,11 +40,11 @@ def nearest_spectrum(gram: Gram, support: Support) -> int:
 
 @routine
 def start(gram: Gram, support: Support, inverse: Pointer, from_all: bool) -> int:
-    """From the nearest spectrum alone, or from all spectra less those that come out negative."""
+    """Start from the nearest spectrum, or from all spectra less those that come out negative. Return the size."""
     nearest = nearest_spectrum(gram, support)
     size, x = gram.spectrum_count if from_all else 1, support.abundances
     for member in range(size):
-        enrol(support, member, member if from_all else nearest)
+        set_member(support, member, member if from_all else nearest)
     if not from_all:
         x[0] = 1.0
         return size
@@ -60,9 +60,9 @@ def start(gram: Gram, support: Support, inverse: Pointer, from_all: bool) -> int
         worst, greatest = -1, -1.0
         for member in range(size):
             if x[member] <= 0.0:
-                pull = x[member] ** 2 / pivot(support, member)
-                if pull > greatest:
-                    worst, greatest = member, pull
+                cost = x[member] ** 2 / pivot(support, member)
+                if cost > greatest:
+                    worst, greatest = member, cost
         if worst < 0:
             return size
         size = remove(support, size, worst, x)

@@ -1,4 +1,4 @@
-"""One pixel's support: the spectra in use, their abundances, and the inverse Hessian on them.
+"""Holds one pixel's support: the spectra in use, their abundances, and the inverse Hessian on them.
 
 `inverse` is P, the inverse of the members' Gram matrix on the directions that keep the sum of abundances.
 So -P·gradient is the Newton step, and 1/P[i, i] is member i's squared distance from the affine span of the
@@ -30,10 +30,10 @@ from unmix.solvers.kernels.simd import (
 )
 from unmix.solvers.kernels.vectors import add_scaled, clear, clear_last_vector, dot, set_scaled
 
-_OUT_OF_REACH = -1e30  # as a member's coarse product with the pixel, it keeps pricing from choosing it again
-_FLATTEST = 1e-30
+_NEVER_PRICED = -1e30  # as a member's coarse product with the pixel, it keeps pricing from choosing it again
+_LEAST_CURVATURE = 1e-30
 _ROUNDING = 1e-16
-_TOLERATED_DOUBT = 1e-7
+_TOLERATED_ROUNDING = 1e-7
 _REFINEMENTS = 3
 _VECTORS = 7
 
@@ -62,8 +62,8 @@ class Support(NamedTuple):
     cross: Pointer  # inner products with the pixel
     coarse_cross: Pointer
     coarse_gradient: Pointer
-    coarse_abundances: Pointer  # per member, but float32 as these are
-    slopes: Pointer  # scratch for one vector of them in float64
+    coarse_abundances: Pointer  # per member; it is kept here because it is float32 too
+    slopes: Pointer  # scratch for one vector of slopes in float64
 
 
 def support_stride(gram: GramArrays) -> int:
@@ -73,7 +73,7 @@ def support_stride(gram: GramArrays) -> int:
 def allocate_support(gram: GramArrays) -> SupportArrays:
     stride, spectra = support_stride(gram), gram.coarse.shape[1]
     per_spectrum = aligned_zeros(3, spectra, dtype=np.float32)
-    per_spectrum[0] = _OUT_OF_REACH
+    per_spectrum[0] = _NEVER_PRICED
     return SupportArrays(
         np.zeros(stride, dtype=np.int64),
         aligned_zeros(_VECTORS, stride),
@@ -85,7 +85,7 @@ def allocate_support(gram: GramArrays) -> SupportArrays:
 
 @routine
 def open_support(arrays: SupportArrays, gram: Gram, cross: Pointer) -> Support:
-    """An empty support for the pixel whose products with the library are `cross`."""
+    """Return an empty support for the pixel whose inner products with the library are `cross`."""
     stride, vectors, coarse = len(arrays.members), address(arrays.per_member), address(arrays.per_spectrum)
     for spectrum in range(gram.spectrum_count):
         coarse[spectrum] = cross[spectrum]
@@ -111,6 +111,7 @@ def open_support(arrays: SupportArrays, gram: Gram, cross: Pointer) -> Support:
 
 @routine
 def empty(support: Support, size: int) -> None:
+    """Remove all members, ready for the next pixel."""
     for member in range(size):
         clear(ahead(support.inverse, member * support.stride), size)
         support.coarse_cross[support.members[member]] = support.cross[support.members[member]]
@@ -120,19 +121,20 @@ def empty(support: Support, size: int) -> None:
 
 @routine
 def wipe(support: Support) -> None:
-    """After a breakdown, so that no NaN is left for the next pixel."""
+    """Zero the whole workspace after a numerical breakdown, so that no NaN is left for the next pixel."""
     clear(support.abundances, _VECTORS * support.stride)
     clear(support.inverse, support.stride * support.stride)
 
 
 @routine
 def pivot(support: Support, member: int) -> float:
+    """Return the member's diagonal entry of P."""
     return support.inverse[member * (support.stride + 1)]
 
 
 @routine
 def apply_inverse(support: Support, size: int, factor: float, vector: Pointer, result: Pointer) -> None:
-    """result = factor · P · vector, zero-padded far enough for one more member."""
+    """Set `result` to factor · P · vector, zero-padded far enough for one more member."""
     for at in range(0, size + 1, LANES):
         sums = splat(0.0)
         for member in range(size):
@@ -150,10 +152,10 @@ def _add_outer(support: Support, size: int, factor: float, vector: Pointer) -> N
 
 
 @routine
-def aim_at(gram: Gram, support: Support, size: int, spectrum: int) -> tuple[float, float]:
-    """Set `direction` to how the members give way, at least cost, to one unit of `spectrum`.
+def entering_direction(gram: Gram, support: Support, size: int, spectrum: int) -> tuple[float, float]:
+    """Set `direction` to the change in the members' abundances that best offsets one unit of `spectrum`.
 
-    Returns the objective's slope and curvature along it. The abundances must be optimal on the support.
+    Return the objective's slope and curvature along it. The abundances must be optimal on the support.
     """
     anchor = support.members[0]
     shared = product(gram, anchor, spectrum)
@@ -171,11 +173,11 @@ def aim_at(gram: Gram, support: Support, size: int, spectrum: int) -> tuple[floa
 
 
 @routine
-def aim_exactly(gram: Gram, support: Support, size: int, spectrum: int) -> tuple[float, float]:
-    """`aim_at`, with iterative refinement where nearly dependent members have made P too inexact for it."""
-    slope, curvature = aim_at(gram, support, size, spectrum)
-    doubt = _ROUNDING * support.largest_update[0] * dot(support.work, support.work, size)
-    if doubt <= _TOLERATED_DOUBT * curvature:
+def refined_entering_direction(gram: Gram, support: Support, size: int, spectrum: int) -> tuple[float, float]:
+    """Call `entering_direction`, and refine it iteratively if nearly dependent members have made P inexact."""
+    slope, curvature = entering_direction(gram, support, size, spectrum)
+    rounding_margin = _ROUNDING * support.largest_update[0] * dot(support.work, support.work, size)
+    if rounding_margin <= _TOLERATED_ROUNDING * curvature:
         return slope, curvature
     direction, excess = support.direction, support.work
     for _ in range(_REFINEMENTS):
@@ -198,19 +200,19 @@ def aim_exactly(gram: Gram, support: Support, size: int, spectrum: int) -> tuple
 
 
 @routine
-def enrol(support: Support, member: int, spectrum: int) -> None:
+def set_member(support: Support, member: int, spectrum: int) -> None:
     support.members[member] = spectrum
-    support.coarse_cross[spectrum] = _OUT_OF_REACH
+    support.coarse_cross[spectrum] = _NEVER_PRICED
 
 
 @routine
 def append(gram: Gram, support: Support, size: int, spectrum: int, curvature: float) -> int:
-    """Make a member of the spectrum that was aimed at. Its abundance is the caller's to set."""
-    enrol(support, size, spectrum)
+    """Add the spectrum whose entering direction was just computed. The caller sets its abundance."""
+    set_member(support, size, spectrum)
     if size:
         support.direction[size] = 1.0
         length = dot(support.direction, support.direction, size + 1)
-        factor = 1.0 / max(curvature, _ROUNDING * length * gram.diagonal[spectrum], _FLATTEST)
+        factor = 1.0 / max(curvature, _ROUNDING * length * gram.diagonal[spectrum], _LEAST_CURVATURE)
         support.largest_update[0] = max(support.largest_update[0], factor * length)
         _add_outer(support, size + 1, factor, support.direction)
     return size + 1
@@ -218,11 +220,11 @@ def append(gram: Gram, support: Support, size: int, spectrum: int, curvature: fl
 
 @routine
 def remove(support: Support, size: int, member: int, carried: Pointer) -> int:
-    """Drop a member. `carried` is moved at least cost to have zero there; the last member takes its place."""
+    """Drop a member, and move the last one into its place. `carried` is moved at least cost to have zero there."""
     last, stride, column = size - 1, support.stride, support.work
     if last:
         set_scaled(column, 1.0, ahead(support.inverse, member * stride), size)
-        factor = -1.0 / max(column[member], _FLATTEST)
+        factor = -1.0 / max(column[member], _LEAST_CURVATURE)
         add_scaled(carried, factor * carried[member], column, size)
         _add_outer(support, size, factor, column)
     support.coarse_cross[support.members[member]] = support.cross[support.members[member]]
@@ -240,19 +242,19 @@ def remove(support: Support, size: int, member: int, carried: Pointer) -> int:
 
 @routine
 def rebuild_inverse(gram: Gram, support: Support, size: int) -> None:
-    """From the members alone, to shed the rounding errors of many updates."""
+    """Compute P again from the members, to remove the rounding errors of many updates."""
     for member in range(size):
         clear(ahead(support.inverse, member * support.stride), size)
     support.largest_update[0] = 0.0
     for member in range(size):
         spectrum = support.members[member]
-        curvature = aim_exactly(gram, support, member, spectrum)[1] if member else 0.0
+        curvature = refined_entering_direction(gram, support, member, spectrum)[1] if member else 0.0
         append(gram, support, member, spectrum, curvature)
 
 
 @routine
 def advance(support: Support, size: int, length: float) -> tuple[float, int]:
-    """Go `length` along `direction`, or until an abundance is zero. Returns how far, and that member or -1."""
+    """Step `length` along `direction`, or until an abundance is zero. Return the length, and that member or -1."""
     zero, never, reaches = splat(0.0), splat(math.inf), support.previous
     nearest = never
     for at in range(0, size, LANES):
@@ -271,7 +273,7 @@ def advance(support: Support, size: int, length: float) -> tuple[float, int]:
 
 @routine
 def update_gradient(gram: Gram, support: Support, size: int) -> float:
-    """Set `gradient`, less its abundance-weighted mean. Returns ‖Ax - b‖² - ‖b‖²."""
+    """Set `gradient`, less its abundance-weighted mean, and return ‖Ax - b‖² - ‖b‖²."""
     level = fitted = 0.0
     for member in range(size):
         spectrum = support.members[member]
@@ -297,7 +299,7 @@ def normalise(support: Support, size: int) -> None:
 
 @routine
 def mean_square_norm(gram: Gram, support: Support, size: int) -> float:
-    """Of the members, weighted by abundance: the scale of the pixel's Gram entries."""
+    """Return the members' abundance-weighted mean squared norm, which is the scale of the pixel's Gram entries."""
     mean = 0.0
     for member in range(size):
         mean += support.abundances[member] * gram.diagonal[support.members[member]]

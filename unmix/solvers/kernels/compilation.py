@@ -1,126 +1,133 @@
-"""How kernels are compiled with numba, and where the machine code is kept."""
+"""Compiles kernels with numba, and recovers from a damaged cache or a change in numba's private parts."""
 
-import hashlib
-import os
-import stat
-import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache, wraps
-from pathlib import Path
+from functools import update_wrapper
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import codegen, compiler, event
+from numba.core import event
 
 from unmix.notes import logger
+from unmix.solvers.kernels.disk_cache import KernelCache, cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Kernels allocate nothing, so they need no reference counts; division by zero follows IEEE, not Python.
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-# The kernels name their own vectors. LLVM's unrolling and vectorising would only lengthen the compile by a third.
-_LLVM_SETTINGS = {"LOOP_VECTORIZE": False, "OPT": type(numba.config.OPT)(1)}
-_kernels: list[Any] = []
+_shortcuts: Any
+try:
+    import unmix.solvers.kernels.shortcuts as _shortcuts
+except Exception:
+    _shortcuts = None
+
+_routines: list[Any] = []
+_kernels: list["_Kernel"] = []
+_recovering = threading.RLock()
 
 
 def routine(function: Function) -> Function:
-    """Compile a function that only other compiled code calls."""
-    options = {"no_cpython_wrapper": True, "forceinline": True, "pipeline_class": _RoutineCompiler, **_OPTIONS}
-    return cast(Function, numba.njit(function, **options))
+    """Compile a function that only other compiled code calls. It must be a global of its module."""
+    _routines.append(_jit(function, _shortcuts.ROUTINE_OPTIONS if _shortcuts else {}))
+    return cast(Function, _routines[-1])
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk where that is possible."""
-    dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
-    if folder := _cache_folder():
-        # numba reads this setting once, here, so other users of numba keep their own.
-        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    _kernels.append(_Kernel(function))
+    return cast(Function, update_wrapper(_kernels[-1], function))
+
+
+def _jit(function: Callable[..., Any], private_options: dict[str, Any], **options: Any) -> Any:
+    options["error_model"] = "numpy"  # division by zero follows IEEE, not Python
+    try:
+        return numba.njit(function, **options, **private_options)
+    except Exception:
+        return numba.njit(function, **options)
+
+
+class _Kernel:
+    """Calls a numba dispatcher. Kernels raise nothing, so an exception comes from loading, compiling or saving."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        folder = cache_folder()
+        self._cache = KernelCache(folder / function.__name__) if folder else None
+        self.reset()
+
+    def reset(self) -> None:
+        """Start again with a dispatcher that has compiled nothing."""
+        dispatcher = _jit(self.function, _shortcuts.KERNEL_OPTIONS if _shortcuts else {}, nogil=True)
+        if self._cache:
+            self._cache.remove_damaged()
+            with suppress(Exception):
+                self._cache.attach(dispatcher)
+        self.dispatcher, self._signature_count = dispatcher, 0
+
+    def __call__(self, *arguments: Any) -> Any:
         try:
-            dispatcher.enable_caching()
-        finally:
-            numba.config.CACHE_DIR = usual
-    _kernels.append(dispatcher)
+            return self._call(arguments)
+        except Exception:
+            with _recovering:
+                for _ in self._remedies():
+                    with suppress(Exception):
+                        return self._call(arguments)
+                return self._call(arguments)
 
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
-        try:
-            return dispatcher(*arguments)
-        except OSError:
-            # Saving to the cache failed, as on a full disk. The compiled code is in memory all the same.
-            return dispatcher(*arguments)
+    def _call(self, arguments: tuple[Any, ...]) -> Any:
+        result = self.dispatcher(*arguments)
+        if self._cache and self._signature_count != len(self.dispatcher.signatures):
+            self._signature_count = len(self.dispatcher.signatures)
+            self._cache.record_checksums()
+        return result
 
-    return cast(Function, call)
-
-
-@cache
-def _cache_folder() -> Path | None:
-    """Named after all the sources, because numba would not notice a change to a routine in another file."""
-    sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
-    version = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
-    for parent in _cache_parents():
-        with suppress(OSError):
-            folder = parent / f"kernels-{version}"
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-            return folder
-    return None
-
-
-def _cache_parents() -> Iterator[Path]:
-    if numba.config.CACHE_DIR:
-        yield Path(numba.config.CACHE_DIR) / "unmix"
-    yield Path(__file__).parent / "__pycache__"
-    with suppress(RuntimeError):
-        yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "unmix"
-    # The cache holds code, so a shared temporary folder serves only if nobody else can write to our part.
-    with suppress(OSError, AttributeError):
-        private = Path(tempfile.gettempdir()) / f"unmix-{os.getuid()}"
-        private.mkdir(mode=0o700, exist_ok=True)
-        status = private.lstat()
-        if status.st_uid == os.getuid() and stat.S_ISDIR(status.st_mode) and not status.st_mode & 0o022:
-            yield private
+    def _remedies(self) -> Iterator[None]:
+        """Apply one remedy after another, the cheapest first, and yield after each for another try."""
+        # If only saving failed, as on a full disk, the code is in memory. Another thread may also have recovered.
+        yield
+        if self._cache:
+            self._cache.clear()
+            yield from (None, None)  # twice, because saving may fail here too
+        if _shortcuts:
+            _compile_plainly()
+            yield from (None, None)
+        self._cache = None
+        self.reset()
 
 
-class _UnoptimisedLibrary(codegen.JITCodeLibrary):
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-
-class _RoutineCompiler(compiler.Compiler):
-    """Stops at LLVM IR. Left to itself, numba makes machine code of a routine again at each level of callers."""
-
-    def compile_extra(self, function: Any) -> Any:
-        context = self.state.targetctx
-        self.state.flags.no_compile = True
-        self.state.library = _UnoptimisedLibrary(context.codegen(), function.__qualname__)
-        result = super().compile_extra(function)
-        key = object().__sizeof__  # numba files code under its entry point: any distinct built-in method
-        context.insert_user_function(key, result.fndesc, [result.library])
-        return result._replace(entry_point=key)
+def _compile_plainly() -> None:
+    """Replace every routine and kernel with one that uses only numba's public options."""
+    global _shortcuts
+    _shortcuts = None
+    plain = {id(old): _jit(old.py_func, {}) for old in _routines}
+    # numba finds a routine among its caller's globals, when it compiles the caller.
+    for function in [old.py_func for old in _routines] + [each.function for each in _kernels]:
+        names = function.__globals__
+        names.update({name: plain[id(value)] for name, value in names.items() if id(value) in plain})
+    for each in _kernels:
+        each.reset()
 
 
 class _CompileListener(event.Listener):
-    """Announces the first compile, and holds numba to `_LLVM_SETTINGS` while it compiles a kernel of ours."""
+    """Announces the first compile, and applies the shortcuts' LLVM settings while numba compiles one of our kernels."""
 
-    announced = False
+    def __init__(self) -> None:
+        self._announced = False
+        self._usual: dict[Any, dict[str, Any]] = {}
 
     def on_start(self, started: event.Event) -> None:
-        if started.data["dispatcher"] not in _kernels:
+        dispatcher = started.data["dispatcher"]
+        if not any(dispatcher is each.dispatcher for each in _kernels):
             return
-        self.usual = {name: getattr(numba.config, name) for name in _LLVM_SETTINGS}
-        vars(numba.config).update(_LLVM_SETTINGS)
-        if not self.announced:
-            self.announced = True
-            kept = "later runs reuse it" if _cache_folder() else "set NUMBA_CACHE_DIR to a writable folder to keep it"
+        if _shortcuts:
+            self._usual[dispatcher] = {name: getattr(numba.config, name) for name in _shortcuts.LLVM_SETTINGS}
+            vars(numba.config).update(_shortcuts.LLVM_SETTINGS)
+        if not self._announced:
+            self._announced = True
+            kept = "later runs reuse it" if cache_folder() else "set NUMBA_CACHE_DIR to a writable folder to keep it"
             logger.info("Compiling the solver for this machine, once; %s.", kept)
 
     def on_end(self, ended: event.Event) -> None:
-        if ended.data["dispatcher"] in _kernels:
-            vars(numba.config).update(self.usual)
+        vars(numba.config).update(self._usual.pop(ended.data["dispatcher"], {}))
 
 
 event.register("numba:compile", _CompileListener())

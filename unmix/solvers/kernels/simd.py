@@ -1,7 +1,7 @@
-"""Explicit SIMD vectors and raw pointers for the kernels.
+"""Gives the kernels explicit SIMD vectors and raw pointers.
 
-A pixel's support has 5 to 20 members. LLVM leaves loops that short scalar, so the kernels name their vectors
-themselves. The order of every sum is then fixed too, which makes a pixel's result independent of its block.
+A pixel's support has 5 to 20 members. LLVM leaves loops that short scalar, so the kernels use explicit
+vectors. The order of every sum is then fixed too, which makes a pixel's result independent of its block.
 Arrays that are read by vector are padded with zeros to a whole number of vectors.
 """
 
@@ -11,17 +11,24 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import config, types
-from numba.core import cgutils, codegen
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 Pointer = Any  # to the first element of an array; indexed like a flat array, without bounds or negative indices
 
-_FEATURES = config.CPU_FEATURES if config.CPU_FEATURES is not None else codegen.get_host_cpu_features()
-# Float64 values in a vector. Wide vectors pay on loops over the library, but their latency costs on a support.
+
+def _processor_features() -> str:
+    try:
+        return str(binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES)
+    except RuntimeError:  # LLVM cannot list the features of every processor
+        return ""
+
+
+# These count the float64 values in a vector. Wide vectors are faster over the library, but slower on a support.
 LANES = 4
-WIDE_LANES = 8 if "+avx512f" in _FEATURES else 4
+WIDE_LANES = 8 if "+avx512f" in _processor_features() else 4
 WIDE_LANES32 = 2 * WIDE_LANES
 
 
@@ -30,7 +37,7 @@ def padded(count: int, multiple: int = LANES) -> int:
 
 
 def aligned_zeros(*shape: int, dtype: type = np.float64) -> np.ndarray:
-    """Starts on a cache line. Pages that are never written take no memory."""
+    """Return zeros that start on a cache line. Pages that are never written take no memory."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, dtype=np.uint8)
     return np.ndarray(shape, dtype, raw, offset=-raw.__array_interface__["data"][0] % 64)
@@ -50,7 +57,7 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _lowered(result: Any, operands: tuple[Any, ...], emit: Callable[..., Any]) -> tuple[Any, Any]:
-    """What an intrinsic returns: its signature, and `emit(builder, *values)` as its code generator."""
+    """Return an intrinsic's signature, with `emit(builder, *values)` as its code generator."""
     return result(*operands), lambda context, builder, signature, values: emit(builder, *values)
 
 
@@ -81,7 +88,7 @@ def _vector_at(builder: Any, vector: _VectorType, pointer: Any, index: Any) -> A
 
 @intrinsic
 def address(typing: Any, array: Any) -> Any:
-    """A pointer to a C-contiguous array, which the caller must keep alive."""
+    """Return a pointer to a C-contiguous array, which the caller must keep alive."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return context.make_array(array)(context, builder, values[0]).data
@@ -91,6 +98,7 @@ def address(typing: Any, array: Any) -> Any:
 
 @intrinsic
 def ahead(typing: Any, pointer: Any, count: Any) -> Any:
+    """Return the pointer advanced by `count` elements."""
     return _lowered(pointer, (pointer, types.intp), lambda builder, start, steps: builder.gep(start, [steps]))
 
 
@@ -106,7 +114,7 @@ def _makers(float64_lanes: int) -> tuple[Any, Any]:
 
     @intrinsic
     def splat(typing: Any, scalar: Any) -> Any:
-        """The same float in every lane."""
+        """Return a vector with the same float in every lane."""
         vector = _VectorType(scalar, float64_lanes)
 
         def emit(builder: Any, value: Any) -> Any:
@@ -157,7 +165,7 @@ def smallest(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def lanes_at_most(typing: Any, vector: Any, limit: Any) -> Any:
-    """An integer with one bit set for each lane that is not above the limit's."""
+    """Return an integer with one bit set for each lane that is not above the limit's."""
 
     def emit(builder: Any, values: Any, limits: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_unordered("<=", values, limits), ir.IntType(vector.lanes))
@@ -178,7 +186,7 @@ def lane_count(typing: Any, bits: Any) -> Any:
 
 @intrinsic
 def prefetch(typing: Any, pointer: Any) -> Any:
-    """Asks for a cache line that will be read soon. Any address is safe."""
+    """Prefetch a cache line that will be read soon. Any address is safe."""
 
     def emit(builder: Any, start: Any) -> None:
         arguments = [builder.bitcast(start, cgutils.voidptr_t), *map(cgutils.int32_t, (0, 2, 1))]

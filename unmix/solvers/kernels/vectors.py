@@ -1,4 +1,4 @@
-"""Level-one operations on zero-padded float64 arrays."""
+"""Provides level-one BLAS operations on zero-padded float64 arrays."""
 
 from unmix.solvers.kernels.compilation import routine
 from unmix.solvers.kernels.simd import LANES, Pointer, fma, load, splat, store, total
@@ -34,5 +34,5 @@ def clear(target: Pointer, count: int) -> None:
 
 @routine
 def clear_last_vector(target: Pointer, count: int) -> None:
-    """Before `count` values are written one by one: other routines leave theirs in the padding."""
+    """Zero the padding before `count` values are written one by one, since other routines leave values there."""
     store(target, (count - 1) // LANES * LANES, splat(0.0))
