@@ -70,14 +70,14 @@ def write_splib07(folder, spectra, names):
     return folder
 
 
-def write_enmap_xml(path, wavelengths):
+def write_enmap_xml(path, wavelengths, level="L2A"):
     bands = "".join(
         f'<bandID number="{number}"><wavelengthCenterOfBand>{centre}</wavelengthCenterOfBand><FWHMOfBand>8</FWHMOfBand>'
         "<GainOfBand>0.0001</GainOfBand><OffsetOfBand>0</OffsetOfBand></bandID>"
         for number, centre in enumerate(wavelengths, start=1)
     )
     specific = f"<backgroundValue>-32768</backgroundValue><bandCharacterisation>{bands}</bandCharacterisation>"
-    path.write_text(f"<level_X><specific>{specific}</specific></level_X>")
+    path.write_text(f"<level_X><base><level>{level}</level></base><specific>{specific}</specific></level_X>")
     return path
 
 
@@ -94,6 +94,37 @@ def write_emit(path, swath, glt_y, glt_x, good):
             file[f"sensor_band_parameters/{key}"] = values.astype(np.float32)
         file.attrs["geotransform"] = [61.6, 5e-4, 0, 36.4, 0, -5e-4]
         file.attrs["spatial_ref"] = np.bytes_(CRS.from_epsg(4326).to_wkt())
+    return path
+
+
+def write_desis_xml(path, level="L2A"):
+    bands = "".join(
+        f"<band><bandNumber>{number}</bandNumber><wavelengthCenterOfBand>{centre}</wavelengthCenterOfBand>"
+        "<wavelengthWidthOfBand>3.5</wavelengthWidthOfBand><gainOfBand>0.0001</gainOfBand>"
+        "<offsetOfBand>0</offsetOfBand></band>"
+        for number, centre in enumerate(WAVELENGTHS, start=1)
+    )
+    geometry = "<interiorOrientation><band><bandNumber>1</bandNumber></band></interiorOrientation>"
+    specific = f"<specific>{geometry}<bandCharacterisation>{bands}</bandCharacterisation></specific>"
+    path.write_text(f"<hsi_doc><base><level>{level}</level></base>{specific}</hsi_doc>")
+    return path
+
+
+def write_netcdf(path, variables, version="NETCDF4"):
+    """`variables` maps each name, with its groups, to its dimensions, its stored values and its attributes."""
+    import netCDF4
+
+    with netCDF4.Dataset(path, "w", format=version) as file:
+        for name, (dims, values, attrs) in variables.items():
+            values, attrs = np.asarray(values), dict(attrs)
+            for dim, size in zip(dims, values.shape, strict=True):
+                if dim not in file.dimensions:
+                    file.createDimension(dim, size)
+            dtype = str if values.dtype.kind == "U" else values.dtype
+            variable = file.createVariable(name, dtype, dims, fill_value=attrs.pop("_FillValue", None))
+            variable.set_auto_maskandscale(False)
+            variable[...] = values
+            variable.setncatts(attrs)
     return path
 
 

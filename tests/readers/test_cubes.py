@@ -185,7 +185,7 @@ def test_a_bad_cube_gives_one_message_and_no_output(command, pair, tmp_path, wor
 def test_bounds_select_pixels_and_move_the_grid(command, pair, tmp_path):
     assert command(*pair, "--bounds", 400_060, 5_799_730, 400_200, 5_799_970, "--no-report")[0] == 0
     with rasterio.open(tmp_path / "cube_unmixed/abundances.tif") as raster:
-        assert raster.transform == UTM["transform"] @ Affine.translation(2, 1)
+        assert raster.transform == Affine(30, 0, 400_060, 0, -30, 5_799_970)
     expected = unmix.solve(SCENE.spectra, PIXELS[1:9, 2:7]).abundances
     np.testing.assert_allclose(read_raster(tmp_path / "cube_unmixed/abundances.tif"), expected, atol=1e-6)
     assert "400000,5799640,400300,5800000" in command(*pair, "--bounds", "-5,0,1,1")[2]
@@ -197,7 +197,7 @@ def test_mask_and_truth_on_other_grids_are_aligned(pair, tmp_path):
         tmp_path / "truth.tif",
         100 * fine[..., ::-1],
         descriptions=["M3", "m2", "m1", "m0"],
-        transform=UTM["transform"] @ Affine.scale(0.5),
+        transform=Affine(15, 0, 400_000, 0, -15, 5_800_000),
     )
     west, south, east, north = transform_bounds(UTM["crs"], "EPSG:4326", 399_000, 5_799_000, 400_150, 5_801_000)
     place = {"crs": "EPSG:4326", "transform": Affine((east - west) / 50, 0, west, 0, (south - north) / 50, north)}

@@ -24,12 +24,17 @@ GDAL_ERRORS: tuple[type[Exception], ...] = tuple(
 # Each block is read once, so GDAL's cache (5% of RAM by default) would only hold dead data.
 CACHE_BYTES = 32_000_000
 _SETTINGS = {"GDAL_CACHEMAX": CACHE_BYTES, "CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO"}
+_FOR_DISPLAY = re.compile(
+    r'<Histograms>.*?</Histograms>|<MDI key="STATISTICS_[^<]*</MDI>|</?(PAMDataset|PAMRasterBand|Metadata)\b[^>]*>',
+    re.DOTALL,
+)
 _READING_ERRORS: tuple[type[Exception], ...] = (*GDAL_ERRORS, UnicodeError)
 _opening = threading.Lock()  # warning filters belong to the whole process
 
 
 @contextmanager
 def gdal_errors(name: object, cause: str, remedy: str, **settings: Any) -> Iterator[None]:
+    """Run with GDAL's settings applied, and turn its errors into one message."""
     try:
         with rasterio.Env(**_SETTINGS, **settings):
             yield
@@ -41,7 +46,7 @@ def gdal_errors(name: object, cause: str, remedy: str, **settings: Any) -> Itera
 
 
 def open_dataset(path: Path | str | BytesIO, *arguments: Any, **keywords: Any) -> Any:
-    """`rasterio.open`, for which a raster without georeferencing is nothing to warn of."""
+    """Call `rasterio.open`, without its warning about a raster that has no georeferencing."""
     with _opening, warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         return rasterio.open(path, *arguments, **keywords)
@@ -57,7 +62,16 @@ def files_behind(path: Path) -> tuple[Path, ...]:
                     found[file.resolve()] = file
                     if dataset.driver == "VRT":
                         waiting.append(name)
-    return tuple(found.values())
+    return tuple(file for file in found.values() if file == path or declares_something(file))
+
+
+def declares_something(path: Path) -> bool:
+    """Return False for overviews and statistics, which a GIS saves beside a raster just for showing it."""
+    if not path.name.endswith(".aux.xml"):
+        return path.suffix != ".ovr"
+    with suppress(OSError):
+        return bool(_FOR_DISPLAY.sub("", path.read_text(errors="replace")).strip())
+    return False
 
 
 def _file_on_disk(name: str) -> Path | None:
@@ -77,7 +91,7 @@ def grid_of(dataset: Any) -> Grid:
 
 
 def blocks_are_on_disk(dataset: Any, window: Window, bands: Iterable[int], allow_sparse: bool = False) -> bool:
-    """Whether every tile or strip of a GeoTIFF that touches the window lies within its file."""
+    """Return whether every tile or strip of a GeoTIFF that touches the window lies within its file."""
     size, (height, width) = Path(dataset.name).stat().st_size, dataset.block_shapes[0]
     rows, cols = (
         range(span.start // side, (span.stop - 1) // side + 1)

@@ -1,12 +1,12 @@
-"""What the EMIT and NEON readers share."""
+"""Opens HDF5 and netCDF-4 files, and reads their attributes."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from unmix.errors import InputError
@@ -16,13 +16,25 @@ from unmix.readers.limits import check_cube_size
 
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[Any]:
+    # h5py takes a tenth of a second to import, which other formats need not wait for.
+    import h5py
+
     try:
         with h5py.File(path, "r", locking=False) as file:
             yield file
     except InputError:
         raise
-    except (OSError, LookupError, ValueError) as error:
-        raise InputError(f"{path}: is damaged, cut short or lacks a part ({error}). Download it again.") from None
+    except (OSError, RuntimeError) as error:
+        if re.search(r"plugin|required filter|open directory", str(error)):
+            raise InputError(
+                f"{path}: is compressed in a way that h5py cannot read here. Save it again with zlib compression."
+            ) from None
+        raise InputError(f"{path}: is damaged or cut short ({error}). Download it again.") from None
+    except (LookupError, ValueError) as error:
+        raise InputError(
+            f"{path}: lacks a part of the product, or has it in another form ({error}). Give the file as it was "
+            "delivered."
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -54,5 +66,10 @@ def number_of(attributes: Any, key: str) -> float | None:
 
 
 def per_band(group: Any, key: str, bands: int) -> np.ndarray | None:
-    """float32 is widened through its shortest decimal form, so that 381.0056 does not become 381.00561523."""
-    return np.ravel(group[key]).astype(str).astype(np.float64).reshape(bands) if key in group else None
+    """Return a dataset that has a number for each band, or None if the group lacks it."""
+    return widened(np.ravel(group[key])).astype(np.float64).reshape(bands) if key in group else None
+
+
+def widened(values: np.ndarray) -> np.ndarray:
+    """Widen float32 through its shortest decimal form, so that 381.0056 does not become 381.00561523."""
+    return values.astype(str).astype(np.float64) if values.dtype.kind == "f" and values.itemsize == 4 else values

@@ -1,4 +1,4 @@
-"""The most that a reader accepts. All lie far above real use, and are checked before anything large is allocated."""
+"""The largest inputs that are accepted. Each limit is far above real use, and is checked before memory is taken."""
 
 from unmix.errors import InputError
 

@@ -7,15 +7,26 @@ from unmix.readers.text.encodings import is_text
 ORDER = "Give the cube first and the library last: unmix CUBE LIBRARY."
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm", ".xls", ".ods")
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+# JPEG 2000, netCDF with 64-bit data, PNG, ERDAS Imagine and NITF.
+_OTHER_RASTER_MARKS = (b"\0\0\0\x0cjP", b"CDF\x05", b"\x89PNG", b"EHFA_HEADER_TAG", b"NITF0")
+
+
+def is_tiff(head: bytes) -> bool:
+    return head.startswith(_TIFF_MARKS)
 
 
 def is_hdf5(head: bytes) -> bool:
     return head.startswith(b"\x89HDF")
 
 
+def is_classic_netcdf(head: bytes) -> bool:
+    return head.startswith((b"CDF\x01", b"CDF\x02"))
+
+
 def is_self_describing(head: bytes) -> bool:
-    """A raster that a header of the same stem beside it does not describe."""
-    return head.startswith((*_TIFF_MARKS, b"\0\0\0\x0cjP", b"CDF")) or is_hdf5(head) or b"<VRTDataset" in head
+    """Return whether the file is a raster with a structure of its own, which must never be read as plain values."""
+    marked = head.startswith(_OTHER_RASTER_MARKS) or b"<VRTDataset" in head
+    return marked or is_tiff(head) or is_hdf5(head) or is_classic_netcdf(head)
 
 
 def is_library_table(path: Path, head: bytes) -> bool:

@@ -9,6 +9,7 @@ from affine import Affine
 from unmix.errors import InputError
 from unmix.notes import Note
 from unmix.readers.cubes.cube import Cube, Grid, PixelSource, Window
+from unmix.readers.cubes.transforms import compose, transform_point
 
 _SLACK = 1e-6  # of a pixel, so that bounds on a pixel's edge do not take in its neighbour
 
@@ -23,7 +24,7 @@ class _CroppedSource:
 
 
 def crop_cube(cube: Cube, bounds: tuple[float, float, float, float]) -> Cube:
-    """The smallest rectangle of pixels that covers the bounds. Without georeferencing they count pixels."""
+    """Return the smallest rectangle of pixels that covers the bounds. Without georeferencing they count pixels."""
     grid, transform = cube.grid, cube.grid.transform or Affine.identity()
     left, top, right, bottom = _envelope(~transform, bounds)
     row, col = math.floor(top + _SLACK), math.floor(left + _SLACK)
@@ -32,7 +33,7 @@ def crop_cube(cube: Cube, bounds: tuple[float, float, float, float]) -> Cube:
         extent = ",".join(f"{edge:.10g}" for edge in _envelope(transform, (0, 0, grid.width, grid.height)))
         raise InputError(f"{cube.name}: --bounds lie outside the cube, which spans {extent}. Use its coordinates.")
 
-    moved = None if grid.transform is None else transform @ Affine.translation(part.col, part.row)
+    moved = None if grid.transform is None else compose(transform, Affine.translation(part.col, part.row))
     units = "" if grid.transform else " (counted in pixels, as the cube has no georeferencing)"
     text = f"--bounds{units} cover {part.height} × {part.width} pixels from row {part.row}, column {part.col}."
     return replace(
@@ -44,5 +45,5 @@ def crop_cube(cube: Cube, bounds: tuple[float, float, float, float]) -> Cube:
 
 
 def _envelope(transform: Affine, box: tuple[float, float, float, float]) -> tuple[float, float, float, float]:
-    xs, ys = zip(*(transform @ (x, y) for x in box[::2] for y in box[1::2]), strict=True)
+    xs, ys = zip(*(transform_point(transform, x, y) for x in box[::2] for y in box[1::2]), strict=True)
     return min(xs), min(ys), max(xs), max(ys)

@@ -27,7 +27,7 @@ class Window(NamedTuple):
         return slice(self.row, self.row + self.height), slice(self.col, self.col + self.width)
 
     def inside(self, outer: "Window") -> "Window":
-        """The same pixels, counted from the corner of `outer`."""
+        """Return the same pixels, counted from the corner of `outer`."""
         return self._replace(row=self.row - outer.row, col=self.col - outer.col)
 
     def clipped(self, limit: "Window") -> "Window":
@@ -62,10 +62,10 @@ class Grid:
 
 
 class PixelSource(Protocol):
-    """Pickles as its arguments, holds no open file between calls, and serves any number of threads."""
+    """Reads a cube's pixels. It pickles as its arguments, holds no open file, and serves any number of threads."""
 
     def read(self, window: Window) -> np.ndarray:
-        """Stored values as (rows, cols, bands) with any strides, in native byte order. Raises InputError."""
+        """Return stored values as (rows, cols, bands) with any strides, in native byte order. Raises InputError."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,26 +92,31 @@ class Cube:
 
     @property
     def stored_nodata(self) -> float | None:
-        """As the cube's type holds it: a header's -0.01 is not float32's."""
+        """The nodata value rounded to the cube's type, since -0.01 in a header differs from -0.01 in float32."""
         if self.nodata is None or self.dtype.kind != "f":
             return self.nodata
         with np.errstate(over="ignore"):
             return float(self.dtype.type(self.nodata))
 
+    @property
+    def offset_is_in_counts(self) -> bool:
+        """Whether the file declares an offset such as -1000 with no scale, so that it cannot be a reflectance."""
+        return self.offset is not None and (self.gain is None or (self.gain == 1).all()) and abs(self.offset).max() > 1
+
 
 def pixel_major(image: np.ndarray) -> np.ndarray:
-    """(rows, cols, bands), C-contiguous and in native byte order."""
+    """Return an image of (rows, cols, bands) as C-contiguous and in native byte order."""
     if image.flags.c_contiguous and image.dtype.isnative:
         return image
     result = np.empty(image.shape, dtype=image.dtype.newbyteorder("="))
-    # A few hundred pixels at a time, or a band-major image misses the cache at every value.
+    # Copying a few hundred pixels at a time keeps a band-major image within the processor's cache.
     for part in Window(0, 0, *image.shape[:2]).split(max(256 // image.shape[1], 1), 256):
         result[part.slices] = image[part.slices]
     return result
 
 
 def reading_shape(cube: Cube, pixels: int) -> tuple[int, int]:
-    """Whole blocks of the file, at least `pixels` together, or a part of one that is too large to hold."""
+    """Return the shape to read: whole blocks with at least `pixels` together, or a part of a very large block."""
     block = Window(0, 0, *cube.block_shape).clipped(cube.grid.window)
     most = max(_WINDOW_BYTES // (cube.band_count * cube.dtype.itemsize), 1)
     cols = min(block.width, most)

@@ -2,21 +2,24 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from affine import Affine
 
 from unmix.errors import InputError
-from unmix.readers.cubes.band_tags import BandTags
+from unmix.readers.cubes.arrays.axes import BAND_DIMS, COLUMN_DIMS, ROW_DIMS, WAVELENGTH_NAME
+from unmix.readers.cubes.arrays.bands import declared_fills, with_band_metadata
+from unmix.readers.cubes.arrays.placement import crs_wkt_in, stored_transform, transform_from_centres
+from unmix.readers.cubes.arrays.variable import Variable
 from unmix.readers.cubes.cube import Cube, Grid, Window, pixel_major
 from unmix.readers.cubes.opening import read_cube
+from unmix.readers.cubes.request import Request
 
 NAME = "the cube"
-_BAND_DIMS = ("band", "bands", "wavelength", "wavelengths", "wl", "channel", "channels", "spectral", "lambda")
-_ROW_DIMS = ("y", "lat", "latitude", "northing", "row", "rows", "line", "lines", "downtrack")
-_COLUMN_DIMS = ("x", "lon", "longitude", "easting", "col", "cols", "column", "sample", "samples", "crosstrack")
+# rioxarray keeps these for all the file's bands, whichever of them are selected afterwards.
+_PER_BAND_ATTRIBUTES = ("long_name", "scales", "offsets")
 
 
 class Axes(NamedTuple):
@@ -45,10 +48,12 @@ def find_axes(array: xr.DataArray, library_bands: int) -> Axes:
     def named(names: tuple[str, ...], among: Any) -> list[Any]:
         return [name for name in among if str(name).lower() in names]
 
-    spectral = [array[name].dims[0] for name in named(_BAND_DIMS[2:4], array.coords) if array[name].ndim == 1]
-    spatial = named(_ROW_DIMS, array.dims)[:1] + named(_COLUMN_DIMS, array.dims)[:1]
+    spectral = [
+        array[name].dims[0] for name in array.coords if WAVELENGTH_NAME.fullmatch(str(name)) and array[name].ndim == 1
+    ]
+    spatial = named(ROW_DIMS, array.dims)[:1] + named(COLUMN_DIMS, array.dims)[:1]
     by_size = [dim for dim in array.dims if array.sizes[dim] == library_bands and dim not in spatial]
-    candidates = spectral[:1] or named(_BAND_DIMS, array.dims)[:1] or by_size
+    candidates = spectral[:1] or named(BAND_DIMS, array.dims)[:1] or by_size
     if len(candidates) != 1:
         raise InputError(
             f"It is unclear which of the cube's dimensions {array.dims} holds the bands. Rename it 'band'."
@@ -59,25 +64,8 @@ def find_axes(array: xr.DataArray, library_bands: int) -> Axes:
 
 
 def describe_array(array: xr.DataArray, axes: Axes, image: Any) -> Cube:
-    """`image` is one dask array (rows, cols, bands) of `array`."""
+    """Describe `image`, which is one dask array (rows, cols, bands) of `array`."""
     height, width, bands = image.shape
-    along_bands = {name: coord for name, coord in array.coords.items() if coord.dims == (axes.band,)}
-    shared = array.attrs | {str(name): coord.values for name, coord in along_bands.items()}
-    for name, coord in along_bands.items():
-        if str(name).lower() in _BAND_DIMS[2:5] or (name == axes.band and coord.dtype.kind == "f"):
-            shared |= {
-                "wavelength": coord.values,
-                "wavelength_units": coord.attrs.get("units") or shared.get("wavelength_units"),
-            }
-    tags = BandTags([{}] * bands, shared)
-    descriptions = np.ravel(shared.get("long_name", ()))
-    wavelengths = tags.wavelengths(NAME, list(map(str, descriptions)) if len(descriptions) == bands else [])
-
-    gain, offset = (_per_band(array, bands, *keys) for keys in (("scales", "scale_factor"), ("offsets", "add_offset")))
-    nodata = next(
-        (array.attrs[key] for key in ("_FillValue", "nodata", "missing_value") if array.attrs.get(key) is not None),
-        None,
-    )
     cube = Cube(
         name=NAME,
         format="DataArray",
@@ -87,46 +75,48 @@ def describe_array(array: xr.DataArray, axes: Axes, image: Any) -> Cube:
         dtype=array.dtype.newbyteorder("="),
         block_shape=image.chunksize[:2],
         source=_ArraySource(image),
-        wavelength_nm=wavelengths.centre_nm,
-        fwhm_nm=wavelengths.fwhm_nm,
-        good_bands=tags.good_bands(),
-        gain=gain if gain is not None and (gain != 1).any() else None,
-        offset=offset if offset is not None and offset.any() else None,
-        nodata=None if nodata is None else float(nodata),
-        notes=wavelengths.notes,
+        nodata=next(iter(declared_fills(array.attrs)), None),
     )
-    return _with_bands_of_source(cube, array)
+    coordinates = [
+        Variable(str(name), (str(axes.band),), coord.shape, coord.dtype, coord.attrs, coord.values)
+        for name, coord in array.coords.items()
+        if coord.dims == (axes.band,)
+    ]
+    attrs, selected = {str(key): value for key, value in array.attrs.items()}, _selected_bands(array, axes)
+    for key in _PER_BAND_ATTRIBUTES:
+        if selected is not None and np.size(attrs.get(key, ())) > selected.max():
+            attrs[key] = np.ravel(attrs[key])[selected]
+    cube = with_band_metadata(cube, attrs, str(axes.band), coordinates)
+    return cube if selected is None or "source" not in array.encoding else _with_bands_of_source(cube, array, selected)
 
 
-def _with_bands_of_source(cube: Cube, array: xr.DataArray) -> Cube:
-    """rioxarray keeps only the first band's tags, but says which file and which bands it opened."""
-    if "source" not in array.encoding or "band" not in array.coords or array["band"].dtype.kind not in "iu":
-        return cube
+def _selected_bands(array: xr.DataArray, axes: Axes) -> np.ndarray | None:
+    """Return which of a file's bands the array holds, counted from zero, if it numbers them as rioxarray does."""
+    if axes.band != "band" or "band" not in array.coords or array["band"].dtype.kind not in "iu":
+        return None
+    numbers = array["band"].values
+    return numbers - 1 if numbers.min() > 0 and len(set(numbers)) == len(numbers) else None
+
+
+def _with_bands_of_source(cube: Cube, array: xr.DataArray, selected: np.ndarray) -> Cube:
+    """Add what the array's file says about each band, since rioxarray keeps only the first band's tags."""
     with suppress(InputError, IndexError):
-        file, bands = read_cube(array.encoding["source"]), array["band"].values - 1
+        file = read_cube(Request(NAME, Path(array.encoding["source"])))
         for field in ("wavelength_nm", "fwhm_nm", "good_bands"):
-            if getattr(cube, field) is None and getattr(file, field) is not None and len(bands) == cube.band_count:
-                cube = replace(cube, **{field: getattr(file, field)[bands]})
+            if getattr(cube, field) is None and getattr(file, field) is not None:
+                cube = replace(cube, **{field: getattr(file, field)[selected]})
+        if file.band_nodata is not None and "scale_factor" not in array.encoding:
+            cube = replace(cube, nodata=None, band_nodata=file.band_nodata[selected])
     return cube
 
 
-def _per_band(array: xr.DataArray, bands: int, each_key: str, all_key: str) -> np.ndarray | None:
-    values = np.ravel(array.attrs.get(each_key, array.attrs.get(all_key, []))).astype(np.float64)
-    return np.broadcast_to(values, bands) if len(values) in (1, bands) else None
-
-
 def _grid(array: xr.DataArray, axes: Axes, height: int, width: int) -> Grid:
-    mapping = array.encoding.get("grid_mapping") or array.attrs.get("grid_mapping") or "spatial_ref"
-    placement = array.coords[mapping].attrs if mapping in array.coords else {}
-    if not placement or len(axes.image) < 2:
+    name = array.encoding.get("grid_mapping") or array.attrs.get("grid_mapping") or "spatial_ref"
+    mapping = array.coords[name].attrs if name in array.coords else {}
+    if not mapping or len(axes.image) < 2:
         return Grid(height, width)
-    transform = (
-        Affine.from_gdal(*map(float, placement["GeoTransform"].split())) if "GeoTransform" in placement else None
-    )
+    transform = stored_transform(mapping)
     # After a selection the stored transform is stale, and the coordinates are not.
     if all(dim in array.coords for dim in axes.image) and min(height, width) > 1 and not (transform and transform.b):
-        y, x = (array[dim].values for dim in axes.image)
-        down, across = (y[-1] - y[0]) / (height - 1), (x[-1] - x[0]) / (width - 1)
-        transform = Affine(across, 0, x[0] - across / 2, 0, down, y[0] - down / 2)
-    transform = None if transform is None or transform.is_identity else transform
-    return Grid(height, width, transform, placement.get("crs_wkt") or placement.get("spatial_ref"))
+        transform = transform_from_centres(*(array[dim].values for dim in axes.image))
+    return Grid(height, width, None if transform is None or transform.is_identity else transform, crs_wkt_in(mapping))

@@ -2,18 +2,24 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from unmix.notes import announce
+from unmix.errors import InputError
+from unmix.notes import Note, announce
 from unmix.options import parse_options
 from unmix.readers.cubes.cube import Cube, Grid, Window, reading_shape
 from unmix.readers.cubes.opening import read_scene
+from unmix.readers.fill_values import LARGEST_MEASUREMENT, USUAL_FILL
 
 _CHUNK_PIXELS = 32768
+_SAMPLED_ROWS = 9
+# A scene's bright values lie below this reflectance.
+_BRIGHTEST = 1.5
 
 
 def open_cube(
@@ -21,16 +27,27 @@ def open_cube(
     *,
     wavelengths: str | os.PathLike[str] | None = None,
     cube_scale: float | None = None,
+    cube_offset: float | None = None,
     nodata: float | None = None,
     bounds: Sequence[float] | None = None,
 ) -> xr.DataArray:
     """Open any supported cube as (band, y, x), without reading its pixels.
 
-    A declared scale and offset are applied, and nodata becomes NaN. The coordinates `wavelength` and `fwhm`
-    (in nm) and `good_band` are there when the file has them, and the CRS is in `spatial_ref`.
+    The scale and offset, declared or given, are applied, and nodata becomes NaN. The coordinates `wavelength` and
+    `fwhm` (in nm), `band_name` and `good_band` are there when the file has them, and the CRS is in `spatial_ref`.
     """
-    options = parse_options({"wavelengths": wavelengths, "cube_scale": cube_scale, "nodata": nodata, "bounds": bounds})
+    options = parse_options(
+        {
+            "wavelengths": wavelengths,
+            "cube_scale": cube_scale,
+            "cube_offset": cube_offset,
+            "nodata": nodata,
+            "bounds": bounds,
+        }
+    )
     cube = read_scene(path, options)
+    if options.cube_offset and not options.cube_scale and (cube.gain is None or (cube.gain == 1).all()):
+        cube = _with_evident_scale(cube)
     announce(cube.notes)
     # Scaling in float64 gives the very numbers that the command solves.
     dtype = np.result_type(cube.dtype, np.float32 if cube.gain is None and cube.offset is None else np.float64)
@@ -44,6 +61,8 @@ def open_cube(
             coords[name] = ("band", per_band, {"units": "nm"})
     if cube.good_bands is not None:
         coords["good_band"] = ("band", cube.good_bands)
+    if cube.band_names is not None:
+        coords["band_name"] = ("band", list(cube.band_names))
     array = xr.DataArray(values, dims=("band", "y", "x"), coords=coords, name="reflectance")
     if "spatial_ref" in coords:
         array.encoding["grid_mapping"] = "spatial_ref"
@@ -58,10 +77,7 @@ class _ChunkReader:
         cube, (_, (top, bottom), (left, right)) = self._cube, block_info[None]["array-location"]
         stored = cube.source.read(Window(top, left, bottom - top, right - left))
         values = stored.astype(self._dtype)
-        if cube.nodata == 0:  # zero is also a reflectance
-            values[~stored.any(axis=-1)] = np.nan
-        elif cube.nodata is not None:
-            values[stored == cube.stored_nodata] = np.nan
+        values[_is_missing(cube, stored)] = np.nan
         if cube.gain is not None:
             values *= cube.gain
         if cube.offset is not None:
@@ -69,8 +85,37 @@ class _ChunkReader:
         return values.transpose(2, 0, 1)
 
 
+def _is_missing(cube: Cube, stored: np.ndarray) -> np.ndarray:
+    """Return where the stored values are nodata. Zero is also a reflectance, unless the band has an offset."""
+    if cube.band_nodata is None and cube.nodata is None:
+        return np.zeros(stored.shape, dtype=bool)
+    nodata: Any = cube.stored_nodata if cube.band_nodata is None else cube.band_nodata
+    marked = stored == nodata
+    may_be_measured = np.equal(nodata, 0) & np.equal(0 if cube.offset is None else cube.offset, 0)
+    if may_be_measured.any():
+        marked &= ~may_be_measured | (marked | (stored == 0)).all(axis=-1, keepdims=True)
+    return marked
+
+
+def _with_evident_scale(cube: Cube) -> Cube:
+    """Settle an undeclared scale, which an offset in reflectance needs, if the values leave no doubt about it."""
+    rows = np.unique(np.linspace(0, cube.grid.height - 1, _SAMPLED_ROWS).astype(int))
+    stored = np.concatenate([cube.source.read(Window(int(row), 0, 1, cube.grid.width)) for row in rows])
+    measured = stored[~_is_missing(cube, stored) & (stored > 0) & ~np.isin(stored, USUAL_FILL)]
+    measured = measured[measured < np.float64(LARGEST_MEASUREMENT)]
+    bright = np.percentile(measured, 90) if measured.size else np.nan
+    if bright < _BRIGHTEST:
+        return cube
+    if not 1000 * _BRIGHTEST < bright < 10_000 * _BRIGHTEST:
+        raise InputError(
+            f"{cube.name}: declares no scale, and cube_offset is added after scaling. Give cube_scale too."
+        )
+    note = Note("scale", "Cube values are divided by 10000 (inferred from the values; cube_scale overrides it).")
+    return replace(cube, gain=np.full(cube.band_count, 1e-4), notes=(*cube.notes, note))
+
+
 def _grid_coordinates(grid: Grid) -> dict[str, Any]:
-    """In rioxarray's convention. A rotated grid has no x and y axes, only its transform."""
+    """Return the coordinates in rioxarray's convention. A rotated grid has no x and y axes, only its transform."""
     coords: dict[str, Any] = {}
     placement = {"crs_wkt": grid.crs_wkt, "spatial_ref": grid.crs_wkt} if grid.crs_wkt else {}
     if (transform := grid.transform) is not None:

@@ -16,7 +16,7 @@ from unmix.readers.text.units import Wavelengths, are_band_numbers, to_nanometre
 
 
 def read_wavelength_file(source: str, bands: int) -> Wavelengths:
-    """An ENVI header, or numbers with a line (or column) for each band: [index] centre [FWHM]."""
+    """Read an ENVI header, or numbers with a line (or column) for each band: [index] centre [FWHM]."""
     path = Path(source)
     found = read_envi_header(path).wavelengths(bands) if path.suffix.lower() == ".hdr" else _read_table(path, bands)
     if found.centre_nm is None:
@@ -50,7 +50,7 @@ def _read_table(path: Path, bands: int) -> Wavelengths:
 
 
 def _centres_and_widths(titles: list[str], columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray | None]:
-    """By their titles, or else by their order."""
+    """Pick the columns of centres and widths by their titles, or else by their order."""
     titled = list(zip(titles, columns, strict=True))
     widths = [column for title, column in titled if FWHM.fullmatch(title)]
     if centres := [column for title, column in titled if WAVELENGTH_LABEL.fullmatch(title)]:

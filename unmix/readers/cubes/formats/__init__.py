@@ -1,1 +1,43 @@
-"""There is one module for each format of cube."""
+"""There is one module for each format of cube. A module imports a heavy library only when it meets its format."""
+
+from typing import Protocol
+
+from unmix.readers.cubes.cube import Cube
+from unmix.readers.cubes.formats import (
+    desis,
+    emit,
+    emit_gridded,
+    enmap,
+    envi_image,
+    esri_image,
+    gdal_raster,
+    neon,
+    netcdf,
+    pace,
+    tiff_pages,
+)
+from unmix.readers.cubes.request import Request
+
+
+class Format(Protocol):
+    def recognises(self, request: Request) -> bool:
+        """Return whether the cube is in this format, without reading its pixels."""
+
+    def read(self, request: Request) -> Cube:
+        """Return what the cube declares, or raise InputError."""
+
+
+# The first to recognise a cube reads it, so a product comes before the general format that it is stored in.
+FORMATS: tuple[Format, ...] = (
+    desis,
+    enmap,
+    pace,
+    emit_gridded,
+    emit,
+    neon,
+    netcdf,
+    esri_image,
+    envi_image,
+    tiff_pages,
+    gdal_raster,
+)

@@ -1,4 +1,4 @@
-"""EMIT netCDF products, presented on the map grid of their geometric lookup table."""
+"""EMIT L1B and L2A swaths, presented on the map grid of their geometric lookup table."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,10 +10,12 @@ from affine import Affine
 from unmix.errors import InputError
 from unmix.notes import Note
 from unmix.readers.cubes.cube import Cube, Grid, Window
+from unmix.readers.cubes.request import Request
 from unmix.readers.hdf5 import Hdf5Source, checked_shape, number_of, open_hdf5, per_band, text_of
 from unmix.readers.text.units import Wavelengths, to_nanometres
 
-_FILL = -9999.0
+FILL = -9999.0
+_SWATH_MEMBERS = ("location", "reflectance", "reflectance_uncertainty", "radiance", "mask")
 # The swath lies askew on the map, so squares waste the least when their part of it is read.
 _BLOCK_SHAPE = (128, 128)
 
@@ -27,7 +29,7 @@ class _LookupSource:
         with open_hdf5(self.swath.path) as file:
             rows, cols = (file[f"location/glt_{axis}"][window.slices].astype(np.int64) - 1 for axis in "yx")
         covered = (rows >= 0) & (cols >= 0) & (rows < self.shape[0]) & (cols < self.shape[1])
-        image = np.full((window.height, window.width, self.shape[2]), _FILL, dtype=np.float32)
+        image = np.full((window.height, window.width, self.shape[2]), FILL, dtype=np.float32)
         if covered.any():
             rows, cols = rows[covered], cols[covered]
             part = Window(rows.min(), cols.min(), np.ptp(rows) + 1, np.ptp(cols) + 1)
@@ -35,11 +37,16 @@ class _LookupSource:
         return image
 
 
-def is_emit(file: Any) -> bool:
-    return "sensor_band_parameters" in file
+def recognises(request: Request) -> bool:
+    return "sensor_band_parameters" in request.hdf5_members and not request.hdf5_members.isdisjoint(_SWATH_MEMBERS)
 
 
-def read_emit_cube(name: str, path: Path, file: Any) -> Cube:
+def read(request: Request) -> Cube:
+    with open_hdf5(request.path) as file:
+        return _read_swath(request.name, request.path, file)
+
+
+def _read_swath(name: str, path: Path, file: Any) -> Cube:
     variable = next((key for key in ("reflectance", "radiance") if key in file), None)
     if variable is None:
         raise InputError(
@@ -58,6 +65,10 @@ def read_emit_cube(name: str, path: Path, file: Any) -> Cube:
         if mapped
         else "it has no lookup table, so outputs are not mapped"
     )
+    notes = [Note("grid", f"{name} is an EMIT swath; {how}."), *wavelengths.notes]
+    if variable == "radiance":
+        text = f"{name}: is EMIT L1B, which is radiance at the sensor. Use the L2A_RFL file with a reflectance library."
+        notes.append(Note("product", text, warning=True))
     return Cube(
         name=name,
         format="EMIT",
@@ -70,26 +81,16 @@ def read_emit_cube(name: str, path: Path, file: Any) -> Cube:
         wavelength_nm=wavelengths.centre_nm,
         fwhm_nm=wavelengths.fwhm_nm,
         good_bands=None if good is None else good > 0,
-        nodata=number_of(file[variable].attrs, "_FillValue") or _FILL,
-        notes=(Note("grid", f"{name} is an EMIT swath; {how}."), *wavelengths.notes),
+        nodata=number_of(file[variable].attrs, "_FillValue") or FILL,
+        notes=tuple(notes),
     )
 
 
 def mapped_variable(name: str, path: Path, file: Any, variable: str) -> tuple[Hdf5Source | _LookupSource, Grid]:
+    """Return a variable's source and grid: on the map if the file has a lookup table, or else as the swath."""
     shape, swath = checked_shape(name, file[variable]), Hdf5Source(path.absolute(), variable)
     if "location/glt_x" not in file or "geotransform" not in file.attrs:
         return swath, Grid(*shape[:2])
     height, width = file["location/glt_x"].shape
     transform = Affine.from_gdal(*np.ravel(file.attrs["geotransform"]).tolist())
     return _LookupSource(swath, shape), Grid(height, width, transform, text_of(file.attrs["spatial_ref"]))
-
-
-def read_emit_clear_sky(name: str, path: Path) -> tuple[np.ndarray, Grid] | None:
-    """For an L2A mask product: 1 where its aggregate flag is not set, on its map grid. None for other files."""
-    with open_hdf5(path) as file:
-        if not (is_emit(file) and "mask" in file):
-            return None
-        flag = [text_of(band).lower() for band in file["sensor_band_parameters/mask_bands"]].index("aggregate flag")
-        source, grid = mapped_variable(name, path, file, "mask")
-    strips = [source.read(strip)[..., flag] == 0 for strip in grid.window.split(256, grid.width)]
-    return np.concatenate(strips).astype(np.uint8), grid

@@ -1,113 +1,57 @@
-"""ENVI cubes. Pixels are read directly: GDAL fills a truncated file with zeros, and rereads gzip for each window."""
+"""ENVI cubes: plain values, described by a header."""
 
-import gzip
-import shutil
-import tempfile
-import threading
-import uuid
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from functools import lru_cache
+from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
-
-import numpy as np
-from rasterio.io import MemoryFile
 
 from unmix.errors import InputError
-from unmix.readers.cubes.band_tags import BandTags
-from unmix.readers.cubes.cube import Cube, Grid, Window, pixel_major
-from unmix.readers.envi_header import EnviHeader
-from unmix.readers.gdal import gdal_errors, grid_of, open_dataset
+from unmix.readers.cubes.band_tags import BandTags, names_of
+from unmix.readers.cubes.cube import Cube
+from unmix.readers.cubes.envi_map import envi_grid
+from unmix.readers.cubes.raw_image import Padding, open_raw_image
+from unmix.readers.cubes.request import Request
+from unmix.readers.envi_header import EnviHeader, find_envi_data
+from unmix.readers.gdal import declares_something, gdal_errors, open_dataset
 from unmix.readers.limits import check_cube_size
-from unmix.readers.text.encodings import first_bytes, reading
-
-_MAP_FIELDS = ("map info", "coordinate system string", "projection info")
-_GZIP_MARK = b"\x1f\x8b\x08"
-_unpacking = threading.Lock()
+from unmix.readers.signatures import ORDER, is_self_describing
+from unmix.readers.text.encodings import first_bytes
 
 
-@dataclass(frozen=True)
-class _EnviSource:
-    path: Path
-    shape: tuple[int, int, int]  # rows, cols, bands
-    dtype: np.dtype
-    interleave: str
-    header_offset: int
-    compressed: bool
-
-    def read(self, window: Window) -> np.ndarray:
-        height, width, bands = self.shape
-        # Whole rows are one run of bytes, or one for each band.
-        planes = bands if self.interleave == "bsq" else 1
-        row_values = width * bands // planes
-        values = np.empty((planes, window.height * row_values), dtype=self.dtype)
-        with self.opened() as file:
-            for plane, buffer in enumerate(values):
-                file.seek(self.header_offset + (plane * height + window.row) * row_values * self.dtype.itemsize)
-                if file.readinto(buffer.view(np.uint8)) < buffer.nbytes:
-                    raise InputError(f"{self.path}: is truncated. Copy the file again.")
-        if self.interleave == "bsq":
-            image = values.reshape(bands, window.height, width).transpose(1, 2, 0)
-        elif self.interleave == "bil":
-            image = values.reshape(window.height, bands, width).transpose(0, 2, 1)
-        else:
-            image = values.reshape(window.height, width, bands)
-        return pixel_major(image[:, window.slices[1]])
-
-    @contextmanager
-    def opened(self) -> Iterator[Any]:
-        with reading(self.path):
-            if self.compressed:
-                with _unpacking:
-                    yield _unpacked(self.path, self.path.stat().st_mtime_ns)
-            else:
-                with self.path.open("rb", buffering=512) as file:
-                    yield file
+def recognises(request: Request) -> bool:
+    if is_self_describing(request.head) or not (header := request.envi_header):
+        return False
+    return header.is_library or not is_self_describing(first_bytes(find_envi_data(request.path, header)))
 
 
-@lru_cache(maxsize=1)
-def _unpacked(path: Path, modified_ns: int) -> IO[bytes]:
-    """Once for each process, into a nameless temporary file that vanishes with it."""
-    file = tempfile.TemporaryFile()  # noqa: SIM115
-    try:
-        with gzip.open(path) as packed:
-            shutil.copyfileobj(packed, file)
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        file.close()
-        raise InputError(f"{path}: its gzip data is truncated or damaged. Copy the file again.") from None
-    return file
-
-
-def read_envi_cube(name: str, data: Path, header: EnviHeader) -> Cube:
-    height, width, bands = header.count("lines"), header.count("samples"), header.count("bands")
-    check_cube_size(name, height, width, bands)
-    interleave = header.fields.get("interleave", "").lower() or "bsq"
-    if interleave not in ("bsq", "bil", "bip"):
-        raise InputError(f"{header.path}: the interleave is {interleave[:20]!r}. Set it to bsq, bil or bip.")
-    source = _EnviSource(
-        data.absolute(),
-        (height, width, bands),
+def read(request: Request) -> Cube:
+    name, header = request.name, request.envi_header
+    assert header is not None
+    if header.is_library:
+        raise InputError(f"{name}: is a spectral library, not a cube. {ORDER}")
+    data = find_envi_data(request.path, header)
+    height, width, bands = shape = header.count("lines"), header.count("samples"), header.count("bands")
+    check_cube_size(name, *shape)
+    source, size_notes = open_raw_image(
+        data,
+        header.path,
+        shape,
         header.dtype,
-        interleave,
-        header.count("header offset", default=0),
-        compressed=first_bytes(data).startswith(_GZIP_MARK),
+        interleave=header.fields.get("interleave", "").lower() or "bsq",
+        skip=header.count("header offset", default=0),
+        major=_frame_offsets(header, "major frame offsets"),
+        minor=_frame_offsets(header, "minor frame offsets"),
     )
-    with source.opened() as file:
-        header.check_data_size(data, file.seek(0, 2), height * width * bands)
-
-    tags, wavelengths, band_names = _side_tags(data, bands), header.wavelengths(bands), header.texts("band names")
+    (tags, side_files), band_names = _side_tags(data, bands), names_of(header.texts("band names"), bands)
+    wavelengths = header.wavelengths(bands)
     if wavelengths.centre_nm is None:
-        wavelengths = tags.wavelengths(name, band_names if len(band_names) == bands else [])
-    gain, offset = _gain_and_offset(header, bands)
+        wavelengths = tags.wavelengths(name, band_names)
+    gain, offset = header.gain_and_offset(bands)
     good = header.numbers("bbl", bands)
+    grid, grid_notes = envi_grid(header, height, width)
     return Cube(
         name=name,
         format="ENVI",
-        files=(data, header.path),
-        grid=envi_grid(name, height, width, header.fields),
+        files=(data, header.path, *side_files),
+        grid=grid,
         band_count=bands,
         dtype=header.dtype.newbyteorder("="),
         block_shape=(1, width),
@@ -118,43 +62,26 @@ def read_envi_cube(name: str, data: Path, header: EnviHeader) -> Cube:
         gain=gain,
         offset=offset,
         nodata=header.number("data ignore value"),
-        notes=wavelengths.notes,
+        band_names=band_names,
+        notes=(*size_notes, *grid_notes, *wavelengths.notes),
     )
 
 
-def _side_tags(data: Path, bands: int) -> BandTags:
-    """When GDAL converts a raster to ENVI, its band tags go to an .aux.xml file and not to the header."""
-    if data.with_name(data.name + ".aux.xml").is_file():
+def _frame_offsets(header: EnviHeader, key: str) -> Padding:
+    """Return the bytes before and after each frame."""
+    items = header.fields.get(key, "").replace(",", " ").split()
+    if items in ([], ["0"]):
+        return Padding()
+    if len(items) != 2 or not all(item.isdecimal() for item in items):
+        raise InputError(f"{header.path}: the field '{key}' needs two whole numbers of bytes. Correct or remove it.")
+    return Padding(*map(int, items))
+
+
+def _side_tags(data: Path, bands: int) -> tuple[BandTags, tuple[Path, ...]]:
+    """Return the tags of the .aux.xml file, where GDAL puts them when it converts a raster to ENVI, and that file."""
+    side = data.with_name(data.name + ".aux.xml")
+    if side.is_file() and declares_something(side):
         with suppress(InputError), gdal_errors(data, "", ""), open_dataset(data) as dataset:
             if dataset.count == bands:
-                return BandTags.of(dataset, dataset.indexes)
-    return BandTags([{}] * bands, {})
-
-
-def envi_grid(name: str, height: int, width: int, fields: dict[str, str]) -> Grid:
-    """GDAL knows ENVI's projections and rotation, so it is shown a tiny image with the same map fields."""
-    lines = [f"{key} = {{{fields[key]}}}" for key in _MAP_FIELDS if fields.get(key)]
-    if not fields.get("map info"):
-        return Grid(height, width)
-    text = "\n".join(["ENVI", "samples = 2", "lines = 2", "bands = 1", "data type = 1", *lines, ""])
-    folder = str(uuid.uuid4())
-    with (
-        gdal_errors(name, "its map info cannot be read", "Mend or remove that field."),
-        MemoryFile(text.encode(), dirname=folder, filename="grid.hdr"),
-        MemoryFile(bytes(4), dirname=folder, filename="grid.img") as image,
-        image.open(driver="ENVI") as dataset,
-    ):
-        grid = grid_of(dataset)
-    return Grid(height, width, grid.transform, grid.crs_wkt)
-
-
-def _gain_and_offset(header: EnviHeader, bands: int) -> tuple[np.ndarray | None, np.ndarray | None]:
-    for kind in ("data reflectance", "data"):
-        gain, offset = (header.numbers(f"{kind} {part} values", bands) for part in ("gain", "offset"))
-        # Gains and a scale factor say the same thing twice; only one is applied.
-        if gain is not None and (gain != 1).any():
-            return gain, offset
-    scale = header.scale()
-    if scale is None:
-        return None, offset
-    return np.full(bands, 1 / scale), None if offset is None else offset / scale
+                return BandTags.of(dataset, dataset.indexes), (side,)
+    return BandTags([{}] * bands, {}), ()

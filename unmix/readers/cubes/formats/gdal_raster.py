@@ -2,7 +2,8 @@
 
 import math
 import threading
-from contextlib import nullcontext, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,16 +15,20 @@ from rasterio.windows import Window as RasterWindow
 
 from unmix.errors import InputError
 from unmix.notes import Note
-from unmix.readers.cubes.band_tags import BandTags
+from unmix.readers.cubes.band_tags import BandTags, names_of
 from unmix.readers.cubes.cube import Cube, Window
-from unmix.readers.envi_header import find_envi_header
-from unmix.readers.gdal import blocks_are_on_disk, gdal_errors, grid_of, open_dataset
+from unmix.readers.cubes.request import Request
+from unmix.readers.cubes.side_header import raster_path, with_side_header
+from unmix.readers.gdal import blocks_are_on_disk, files_behind, gdal_errors, grid_of, open_dataset
 from unmix.readers.limits import check_cube_size
+from unmix.readers.signatures import is_tiff
+from unmix.readers.text.encodings import first_bytes
 
 _LARGE_BLOCK_BYTES = 64_000_000
 _BAND_RUN_BYTES = 128_000
 _decoding_large_block = threading.Lock()
-_FORMATS = "Give a GeoTIFF, VRT, ENVI (with its .hdr), EnMAP, EMIT or NEON cube."
+_FORMATS = "Give a GeoTIFF, VRT, netCDF or HDF5 file, an ENVI file with its .hdr, or a product that unmix reads."
+DAMAGED = "The file is damaged or incomplete: copy it again."
 
 
 @dataclass(frozen=True)
@@ -33,11 +38,13 @@ class _RasterSource:
     dtype: np.dtype
     direct: bool  # uncompressed and pixel-interleaved, so the file's bytes are already in our order
     mask_band: int | None  # 0 for the dataset's mask, or the index of an alpha band
+    is_virtual: bool
 
     def read(self, window: Window) -> np.ndarray:
         place = RasterWindow.from_slices(*window.slices)
         cause = f"rows {window.row + 1} to {window.row + window.height} cannot be read"
-        remedy = "The file is damaged or incomplete: copy it again, or use --bounds to avoid that part."
+        fault = "A file behind it is missing or unreadable: restore it" if self.is_virtual else DAMAGED.rstrip(".")
+        remedy = f"{fault}, or use --bounds to avoid that part."
         with gdal_errors(self.path, cause, remedy, GTIFF_DIRECT_IO=self.direct), open_dataset(self.path) as dataset:
             if self.direct:
                 # A direct read past the end of a truncated file reports nothing.
@@ -61,27 +68,30 @@ class _RasterSource:
         return np.stack([dataset.read(band, window=place, out_dtype=self.dtype) for band in self.bands])
 
 
-def read_raster_cube(name: str, path: Path) -> Cube:
-    with gdal_errors(name, "cannot be opened as a raster", _FORMATS), open_dataset(path) as dataset:
+def recognises(request: Request) -> bool:
+    return request.may_be_raster
+
+
+def read(request: Request) -> Cube:
+    name, path = request.name, raster_path(request)
+    with opened_raster(name, path) as dataset:
         source = _source(name, path, dataset)
         kept = np.array(source.bands) - 1
-        tags = BandTags.of(dataset, source.bands)
-        wavelengths = tags.wavelengths(name, [dataset.descriptions[band] for band in kept])
-        files = [path, *(Path(file) for file in dataset.files[1:] if not file.endswith((".aux.xml", ".ovr")))]
-        # ENVI saves a GeoTIFF's wavelengths in a header beside it.
-        if wavelengths.centre_nm is None and (header := find_envi_header(path)) and not header.is_library:
-            tags = BandTags([{}] * len(kept), header.fields)
-            wavelengths = tags.wavelengths(name, [])
-            files.append(header.path)
+        tags, names = BandTags.of(dataset, source.bands), names_of(dataset.descriptions[: len(kept)], len(kept))
+        wavelengths = tags.wavelengths(name, names)
         gain, offset = np.array(dataset.scales)[kept], np.array(dataset.offsets)[kept]
+        nodata, band_nodata = declared_nodata(dataset.nodatavals[: len(kept)], dataset.dtypes[: len(kept)])
         grid, notes = grid_of(dataset), wavelengths.notes
         if grid.transform is None and (dataset.gcps[0] or dataset.rpcs):
             text = f"{name} is placed only by control points or RPCs, which the outputs will lack; warp it first."
             notes += (Note("grid", text, warning=True),)
-        return Cube(
+        if dataset.driver == "GTiff" and dataset.subdatasets:
+            text = f"{name} has {len(dataset.subdatasets)} pages, and only the bands of the first are read."
+            notes += (Note("bands", text, warning=True),)
+        cube = Cube(
             name=name,
             format=dataset.driver,
-            files=tuple(files),
+            files=files_behind(path),
             grid=grid,
             band_count=len(kept),
             dtype=source.dtype,
@@ -92,9 +102,31 @@ def read_raster_cube(name: str, path: Path) -> Cube:
             good_bands=tags.good_bands(),
             gain=gain if (gain != 1).any() else tags.gain(),
             offset=offset if offset.any() else None,
-            nodata=np.nan if dataset.nodata is None and source.mask_band is not None else dataset.nodata,
+            nodata=np.nan if nodata is None and band_nodata is None and source.mask_band is not None else nodata,
+            band_nodata=band_nodata,
+            band_names=names,
             notes=notes,
         )
+    return with_side_header(cube, request)
+
+
+@contextmanager
+def opened_raster(name: str, path: Path) -> Iterator[Any]:
+    remedy = DAMAGED if is_tiff(first_bytes(path)) else _FORMATS
+    with gdal_errors(name, "cannot be opened as a raster", remedy), open_dataset(path) as dataset:
+        yield dataset
+
+
+def declared_nodata(values: Sequence[float | None], dtypes: Sequence[Any]) -> tuple[float | None, np.ndarray | None]:
+    """Return the nodata value that all bands share, or else each band's own, as `Cube` holds them."""
+    if len(set(map(str, values))) == 1 and (values[0] is None or len(set(dtypes)) == 1):
+        return values[0], None
+    with np.errstate(over="ignore"):
+        each = [
+            np.nan if value is None else float(np.float32(value)) if dtype == "float32" else value
+            for value, dtype in zip(values, dtypes, strict=True)
+        ]
+    return (each[0], None) if len(set(map(str, each))) == 1 else (None, np.array(each))
 
 
 def _source(name: str, path: Path, dataset: Any) -> _RasterSource:
@@ -115,7 +147,8 @@ def _source(name: str, path: Path, dataset: Any) -> _RasterSource:
         and dataset.interleaving == Interleaving.pixel
         and mask_band is None
     )
-    return _RasterSource(path.absolute(), dataset.indexes[: dataset.count - has_alpha], dtype, direct, mask_band)
+    bands = dataset.indexes[: dataset.count - has_alpha]
+    return _RasterSource(path.absolute(), bands, dtype, direct, mask_band, dataset.driver == "VRT")
 
 
 def _is_mask(dataset: Any, band: int) -> bool:
@@ -123,7 +156,7 @@ def _is_mask(dataset: Any, band: int) -> bool:
 
 
 def _block_shape(dataset: Any) -> tuple[int, int]:
-    """A VRT reports blocks of its own, but is read through those of its sources."""
+    """Return the blocks to read by. A VRT reports blocks of its own, but is read through those of its sources."""
     if dataset.driver == "VRT" and len(dataset.files) > 1:
         with suppress(RasterioError), open_dataset(dataset.files[-1]) as source:
             if source.count and source.shape == dataset.shape:

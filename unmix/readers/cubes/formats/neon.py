@@ -8,18 +8,31 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from unmix.readers.cubes.cube import Cube, Grid
-from unmix.readers.hdf5 import Hdf5Source, checked_shape, number_of, per_band, text_of
+from unmix.readers.cubes.request import Request
+from unmix.readers.hdf5 import Hdf5Source, checked_shape, number_of, open_hdf5, per_band, text_of
 from unmix.readers.text.units import Wavelengths, to_nanometres
 
 _VARIABLE = "Reflectance/Reflectance_Data"
 
 
-def neon_site(file: Any) -> str | None:
-    return next((site for site in file if hasattr(file[site], "keys") and _VARIABLE in file[site]), None)
+def recognises(request: Request) -> bool:
+    if not request.hdf5_members:
+        return False
+    with open_hdf5(request.path) as file:
+        return _site(file) is not None
 
 
-def read_neon_cube(name: str, path: Path, file: Any, site: str) -> Cube:
-    data, product = file[site][_VARIABLE], file[site]["Reflectance"]
+def read(request: Request) -> Cube:
+    with open_hdf5(request.path) as file:
+        return _read_site(request.name, request.path, file[_site(file)])
+
+
+def _site(file: Any) -> str | None:
+    return next((site for site in file if hasattr(file.get(site), "keys") and _VARIABLE in file[site]), None)
+
+
+def _read_site(name: str, path: Path, site: Any) -> Cube:
+    data, product = site[_VARIABLE], site["Reflectance"]
     height, width, bands = checked_shape(name, data)
     spectral = product.get("Metadata/Spectral_Data", {})
     centres = per_band(spectral, "Wavelength", bands)
