@@ -152,7 +152,7 @@ def test_tiff_pages_that_are_rows(tmp_path):
 def test_tiff_pages_keep_their_own_tags_and_the_grid(tmp_path):
     for band in range(3):
         plane, label = COUNTS[..., [band]], f"{WAVELENGTHS[band]} nm"
-        path = write_tiff(tmp_path / "a.tif", plane, None, [label], scale=1e4, APPEND_SUBDATASET="YES")
+        path = write_tiff(tmp_path / "a.tif", plane, None, [label], scale=1e4, APPEND_SUBDATASET=band > 0)
     np.testing.assert_allclose(pixels_of(path), COUNTS[..., :3] / 1e4)
     np.testing.assert_array_equal(read(path).wavelength_nm, WAVELENGTHS[:3])
     assert read(path).grid.transform == UTM["transform"]

@@ -31,11 +31,12 @@ def described(array):
 
 
 def write_vrt(path, source, nodata):
+    tags = ["" if value is None else f"<NoDataValue>{value}</NoDataValue>" for value in nodata]
     bands = "".join(
-        f'<VRTRasterBand dataType="Int16" band="{band}">{"" if value is None else f"<NoDataValue>{value}</NoDataValue>"}'
+        f'<VRTRasterBand dataType="Int16" band="{band}">{tag}'
         f'<SimpleSource><SourceFilename relativeToVRT="1">{source}</SourceFilename><SourceBand>{band}</SourceBand>'
         "</SimpleSource></VRTRasterBand>"
-        for band, value in enumerate(nodata, start=1)
+        for band, tag in enumerate(tags, start=1)
     )
     path.write_text(f'<VRTDataset rasterXSize="10" rasterYSize="12">{bands}</VRTDataset>')
     return path
