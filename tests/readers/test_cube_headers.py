@@ -145,3 +145,11 @@ def test_a_gzipped_tiff_is_not_read_as_plain_values(tmp_path):
     (tmp_path / "a.img").write_bytes(gzip.compress(write_tiff(tmp_path / "b.tif", COUNTS).read_bytes()))
     with pytest.raises(unmix.InputError, match="holds a TIFF"):
         read(header)
+
+
+def test_a_header_is_not_applied_to_a_quicklook_of_the_same_name(tmp_path):
+    header = write_envi(tmp_path / "a.hyspex", COUNTS, fields={"reflectance scale factor": 10000})
+    quicklook = write_tiff(tmp_path / "a.tif", COUNTS[..., :3])
+    assert read(quicklook).gain is None
+    with pytest.raises(unmix.InputError, match=r"40 bands, and a\.tif has 3"):
+        read(header)

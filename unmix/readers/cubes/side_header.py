@@ -3,6 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
+from unmix.errors import InputError
 from unmix.notes import Note
 from unmix.readers.cubes.band_tags import BandTags, names_of
 from unmix.readers.cubes.cube import Cube
@@ -30,6 +31,11 @@ def with_side_header(cube: Cube, request: Request) -> Cube:
     if is_borrowed and cube.wavelength_nm is not None:
         return cube
     if (bands := header.count("bands", default=cube.band_count)) != cube.band_count:
+        if request.path == header.path:
+            raise InputError(
+                f"{header.path}: describes {bands} bands, and {cube.files[0].name} has {cube.band_count}. Give the "
+                "path of the data file itself."
+            )
         text = f"{header.path.name} describes {bands} bands and {cube.name} has {cube.band_count}, so it is not used."
         return replace(cube, notes=(*cube.notes, Note("bands", text, warning=not is_borrowed)))
 
