@@ -1,18 +1,20 @@
 """Gives a library its classes from one of its columns."""
 
+import unicodedata
 from dataclasses import replace
 
 from unmix.errors import InputError
 from unmix.notes import Note, listed
+from unmix.readers.libraries.detectors import JOINS_COLUMN
 from unmix.readers.libraries.library import Library
 from unmix.readers.libraries.mineral_names import mineral_names
+from unmix.readers.text.numbers import MISSING
 
 _TOPIC = "classes"
-_MISSING = ("", "na", "nan", "#n/a")
 
 
 def with_classes(library: Library, column: str | None) -> Library:
-    """From `column`, or else from one called "class". Without either, a note says which columns could serve."""
+    """Take classes from `column`, or else from one called "class". Without either, note which columns could serve."""
     notes = [note for note in library.notes if note.topic != _TOPIC]
     if column and _plain(column) == "mineral" and "mineral" not in map(_plain, library.metadata):
         library = replace(library, metadata={**library.metadata, "mineral": mineral_names(library.names)})
@@ -32,20 +34,26 @@ def with_classes(library: Library, column: str | None) -> Library:
         return replace(library, notes=tuple(notes))
 
     labels = list(library.metadata[column if column in keys else keys[0]])
-    if unclassed := [index for index, label in enumerate(labels) if label.lower() in _MISSING]:
+    if unclassed := [index for index, label in enumerate(labels) if label.lower() in MISSING]:
         text = f"Spectra with no class count as classes of their own: {listed(library.names[i] for i in unclassed)}."
         notes.append(Note(_TOPIC, text, warning=True))
         for index in unclassed:
             labels[index] = library.names[index]
     spelling: dict[str, str] = {}
-    classes = [spelling.setdefault(" ".join(label.split()).casefold(), label) for label in labels]
+    classes = [spelling.setdefault(_folded(label), label) for label in labels]
     if merged := {f"{label!r} as {kept!r}": None for label, kept in zip(labels, classes, strict=True) if label != kept}:
-        notes.append(Note(_TOPIC, f"Classes that differ only in case or spacing are one: {listed(merged)}."))
+        notes.append(
+            Note(_TOPIC, f"Classes that differ only in case, spacing or Unicode form are one: {listed(merged)}.")
+        )
     return replace(library, classes=classes, notes=tuple(notes))
 
 
 def _plain(key: str) -> str:
-    return " ".join(key.replace("_", " ").split()).casefold()
+    return _folded(key.replace("_", " "))
+
+
+def _folded(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
 
 
 def _candidates(library: Library) -> list[str]:
@@ -53,4 +61,4 @@ def _candidates(library: Library) -> list[str]:
         measured = any("." in value and value.lstrip("-").replace(".", "", 1).isdigit() for value in values)
         return 1 < len(values) < len(library.names) and not measured
 
-    return [key for key, values in library.metadata.items() if could_be_classes(set(values))]
+    return [key for key, values in library.metadata.items() if key != JOINS_COLUMN and could_be_classes(set(values))]

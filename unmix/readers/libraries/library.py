@@ -1,6 +1,8 @@
-"""What every library reader returns."""
+"""Defines `Library`, which every library reader returns."""
 
-from collections.abc import Mapping, Sequence
+import re
+import unicodedata
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,9 +11,15 @@ import numpy as np
 
 from unmix.errors import InputError
 from unmix.notes import Note
+from unmix.readers.fill_values import LARGEST_MEASUREMENT
 from unmix.readers.limits import check_library_size
 
-_DELETED_BEYOND = 1e30  # the USGS writes -1.23e34 for a deleted channel, whatever the header says
+_NAME_COLUMNS = (
+    r"((spectr(a|um)|sample)[ _]?)?names?",
+    r".*name",
+    r"spectr(a|um)|endmember|material|label|sample",
+    r"(?!(f|object_?|ogc_f)id$).*id",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +48,7 @@ class Library:
             raise InputError(f"{self.source}: holds no spectra. Give at least one, as (spectra, bands).")
         count, bands = spectra.shape
         check_library_size(self.source, count, bands)
-        if (deleted := (spectra < -_DELETED_BEYOND) | (spectra > _DELETED_BEYOND)).any():
+        if (deleted := (spectra < -LARGEST_MEASUREMENT) | (spectra > LARGEST_MEASUREMENT)).any():
             spectra = np.where(deleted, np.nan, spectra)
         names = self._labels("names", self.names if len(self.names) else [""] * count, count)
         checked = {
@@ -51,6 +59,12 @@ class Library:
             "fwhm_nm": self._per_band("fwhm_nm", self.fwhm_nm, bands),
             "metadata": {key: self._labels(key, values, count) for key, values in self.metadata.items()},
         }
+        if self.band_names is not None:
+            if len(self.band_names) != bands:
+                raise InputError(
+                    f"{self.source}: has {bands} bands but {len(self.band_names)} band_names. Give one for each."
+                )
+            checked["band_names"] = tuple(map(_printable, self.band_names))
         if self.scale is not None and not 0 < self.scale < np.inf:
             raise InputError(f"{self.source}: its scale is {self.scale}. Give a number above zero.")
         vars(self).update(checked)
@@ -79,9 +93,14 @@ class Library:
         return values
 
 
+def name_column(titles: Collection[str]) -> str | None:
+    """Return the title of the column that most likely names the spectra."""
+    return next((title for form in _NAME_COLUMNS for title in titles if re.fullmatch(form, title, re.IGNORECASE)), None)
+
+
 def _printable(label: object) -> str:
-    """Line breaks and control codes have no place in a band name, and a terminal would obey them."""
-    text = str(label)
+    """Return the label with its accents composed, and with spaces for control codes, which a terminal would obey."""
+    text = unicodedata.normalize("NFC", str(label))
     if not text.isprintable():
         text = "".join(
             " " if letter.isspace() or letter < " " or "\x7f" <= letter <= "\x9f" else letter for letter in text

@@ -9,8 +9,9 @@ import numpy as np
 
 from unmix.errors import InputError
 from unmix.readers.tables.cells import Row
+from unmix.readers.text.band_labels import BandLabel, parse_band_label
 from unmix.readers.text.numbers import NumberStyle
-from unmix.readers.text.units import are_band_numbers, unit_in
+from unmix.readers.text.units import are_band_numbers
 
 WAVELENGTH_LABEL = re.compile(
     r"\W*(wave ?(length|number)|wellenl|longueur|longitud de|cent(er|re|ral)[ _]wave).*"
@@ -18,23 +19,24 @@ WAVELENGTH_LABEL = re.compile(
     re.IGNORECASE,
 )
 BAND_LABEL = re.compile(r"\W*(band|channel)s?([ _]?(name|number|no\.?|nr|id|index))?", re.IGNORECASE)
-_HEADER_LABEL = re.compile(r"\W*(.*names?|class|id|spectrum|spectra|sample|material|endmember|label)", re.IGNORECASE)
-_BAND_PREFIXES = {"", "x", "b", "band", "ch", "channel", "wl", "w", "wvl", "wavelength", "r", "nm", "v"}
-_BAND = re.compile(
-    r"(?P<prefix>\D*?)[ _.:=-]*(?P<number>\d[\d.,]*(?:e[-+]?\d+)?)(?P<suffix>[ _(\[]*[^\W\d]*[)\]]?)", re.I
+HEADER_LABEL = re.compile(r"\W*(.*names?|class|id|spectrum|spectra|sample|material|endmember|label)", re.IGNORECASE)
+VALUE_LABEL = re.compile(
+    r"\W*((mean|surface)[ _.])?(refl.*|values?|rho|rfl|rrs|r|y|mean|albedo|emissivity)", re.IGNORECASE
 )
-_DESCRIBED_BAND = re.compile(r".*\((\d[\d.,]*\s*[^\W\d]*)\)")
+ROW_NUMBER_LABEL = re.compile(r"\W*(f?id|object_?id|ogc_fid|index|no\.?|unnamed: 0)", re.IGNORECASE)
+_NAMED = "named"
 _TITLED_ROWS = 8
 
 
 class Evidence(IntEnum):
-    """How surely a run of cells labels bands."""
+    """Says how surely a run of cells labels bands, from least to most."""
 
     NONE = 0
     COUNTING = 1
     BAND_NAMES = 2
-    WAVELENGTHS = 3
-    LABELLED = 4
+    TITLED_BAND_NAMES = 3
+    WAVELENGTHS = 4
+    TITLED_WAVELENGTHS = 5
 
 
 @dataclass(frozen=True)
@@ -45,35 +47,10 @@ class Layout:
     band_columns: tuple[int, ...] = ()  # when each spectrum is a row
 
 
-@dataclass(frozen=True)
-class BandLabel:
-    prefix: str
-    number: float
-    units: str | None
-
-
-def band_label(cell: str, style: NumberStyle) -> BandLabel | None:
-    """Understands 400, 400 nm, 0.4, X400, band_1, B8A and "band 1 (400 nm)"."""
-    if described := _DESCRIBED_BAND.fullmatch(cell):
-        cell = described[1]
-    if style.is_number(cell):
-        return BandLabel("", style.parse(cell) or 0.0, None)
-    if not (found := _BAND.fullmatch(cell)) or not style.is_number(found["number"]):
-        return None
-    prefix, units, number = found["prefix"].lower(), unit_in(found["suffix"]), style.parse(found["number"]) or 0.0
-    if (found["suffix"] and not units and prefix not in ("b", "band")) or (
-        prefix not in _BAND_PREFIXES and number < 200
-    ):
-        return None
-    return BandLabel(prefix, number, units)
-
-
 def find_layout(source: object, head: list[Row], style: NumberStyle) -> Layout:
     numeric = [_count_numbers(row.cells, style) for row in head]
     if sum(numeric) < 2:
-        raise InputError(
-            f"{source}: holds no spectra. Give a table with one in each row (name,class,400,410,…) or column."
-        )
+        raise no_spectra(source)
     across, in_rows = _axis_in_a_row(head, style)
     down, in_columns = _axis_in_a_column(head, style)
     if across == down >= Evidence.BAND_NAMES:
@@ -86,6 +63,12 @@ def find_layout(source: object, head: list[Row], style: NumberStyle) -> Layout:
     return in_rows or _layout_without_axis(head, numeric, style)
 
 
+def no_spectra(source: object) -> InputError:
+    return InputError(
+        f"{source}: holds no spectra. Give a table with one in each row (name,class,400,410,…) or column."
+    )
+
+
 def cell_at(row: Row, column: int) -> str:
     return row.cells[column] if column < len(row.cells) else ""
 
@@ -94,8 +77,24 @@ def _count_numbers(cells: list[str], style: NumberStyle) -> int:
     return sum(map(style.is_number, cells if len(cells) < 100 else cells[:60] + cells[-40:]))
 
 
+def _family(label: BandLabel) -> str:
+    """Return what the labels of one axis have in common: that they are names, or the letters before the number."""
+    return _NAMED if label.key and not label.units else label.prefix
+
+
+def _titled(evidence: Evidence) -> Evidence:
+    return {Evidence.BAND_NAMES: Evidence.TITLED_BAND_NAMES, Evidence.WAVELENGTHS: Evidence.TITLED_WAVELENGTHS}.get(
+        evidence, evidence
+    )
+
+
 def _evidence(labels: list[BandLabel], ordered_anyhow: bool) -> Evidence:
-    numbers = np.array([label.number for label in labels])
+    numbers = np.array([label.number for label in labels if label.number is not None])
+    if _family(labels[0]) == _NAMED and (len(numbers) < len(labels) or are_band_numbers(numbers)):
+        distinct = {label.key or label.number for label in labels}
+        return Evidence.BAND_NAMES if len(distinct) >= 0.8 * len(labels) else Evidence.NONE
+    if len(numbers) < 0.8 * len(labels):
+        return Evidence.NONE
     if numbers.min() < 0 or len(set(numbers)) < 0.8 * len(numbers):
         return Evidence.NONE
     named = bool(labels[0].prefix or labels[0].units)
@@ -113,51 +112,72 @@ def _axis_in_a_row(head: list[Row], style: NumberStyle) -> tuple[Evidence, Layou
         below = max(head[index + 1 : index + 4] or [row], key=lambda row: len(row.cells))
         if 2 * sum(map(bool, row.cells)) <= sum(map(bool, below.cells)):
             continue  # a title
-        labels = {column: label for column, cell in enumerate(row.cells) if (label := band_label(cell, style))}
-        family = Counter(label.prefix for label in labels.values()).most_common(1)
-        columns = tuple(column for column, label in labels.items() if label.prefix == family[0][0])
+        labels = {column: label for column, cell in enumerate(row.cells) if (label := parse_band_label(cell, style))}
+        family = Counter(map(_family, labels.values())).most_common(1)
+        columns = tuple(column for column, label in labels.items() if _family(label) == family[0][0])
         others = [cell for column, cell in enumerate(row.cells) if column not in labels]
-        labelled = any(_HEADER_LABEL.fullmatch(cell) or WAVELENGTH_LABEL.fullmatch(cell) for cell in others)
+        labelled = any(HEADER_LABEL.fullmatch(cell) or WAVELENGTH_LABEL.fullmatch(cell) for cell in others)
         if len(columns) < 2 - labelled or 2 * len(columns) < _count_numbers(below.cells, style) - 20:
             continue
-        if index and all(cell_at(head[index - 1], column) for column in columns) and not labelled:
+        if not _count_numbers(below.cells, style):
+            continue  # a remark
+        if index and not labelled and _heads(head[index - 1], row, columns):
             break  # a header stands above, so this row is data
         evidence = _evidence([labels[column] for column in columns], labelled)
-        if evidence == Evidence.WAVELENGTHS and any(map(_HEADER_LABEL.fullmatch, others)):
-            evidence = Evidence.LABELLED
+        if any(map(HEADER_LABEL.fullmatch, others)) and not (
+            evidence < Evidence.WAVELENGTHS and any(map(is_axis_title, others))
+        ):
+            evidence = _titled(evidence)
         return evidence, Layout(False, index + 1, index, columns) if evidence else None
     return Evidence.NONE, None
 
 
+def _heads(above: Row, row: Row, columns: tuple[int, ...]) -> bool:
+    """Say whether a row has a title for each band, and is not a sentence that the delimiter split."""
+    return (
+        all(cell_at(above, column) for column in columns)
+        and not any(above.cells[len(row.cells) :])
+        and not (above.cells[0].startswith("#") and len(above.cells) != len(row.cells))
+    )
+
+
 def _axis_in_a_column(head: list[Row], style: NumberStyle) -> tuple[Evidence, Layout | None]:
-    """Tries the first column, and any other whose title suggests it."""
-    leading = min(next(column for column, cell in enumerate(row.cells) if cell) for row in head[len(head) // 2 :])
+    """Try the first column, and any other whose title suggests it."""
+    numeric = [index for index, row in enumerate(head) if any(map(style.is_number, row.cells))]
+    leading = min(
+        next(at for at, cell in enumerate(head[index].cells) if cell) for index in numeric[len(numeric) // 2 :]
+    )
     named = {
         column
-        for row in head[:_TITLED_ROWS]
+        for row in head[: numeric[0] + _TITLED_ROWS]
         for column, cell in enumerate(row.cells)
-        if _is_axis_title(cell) or cell.lower() == "name"
+        if is_axis_title(cell) or cell.lower() == "name"
     }
     best: tuple[Evidence, Layout | None] = Evidence.NONE, None
     for column in sorted({leading, *sorted(named)[:4]}):
         cells = [cell_at(row, column) for row in head]
         labels = [
-            band_label(cell, style) if _has_other_numbers(row, column, style) else None
+            parse_band_label(cell, style) if _has_other_numbers(row, column, style) else None
             for cell, row in zip(cells, head, strict=True)
         ]
-        first = next((index for index, label in enumerate(labels) if label), len(head))
-        found, titled = [label for label in labels if label], any(map(_is_axis_title, cells[max(first - 6, 0) : first]))
+        # A remark above the column's title may happen to start with a number.
+        start = next((index for index, cell in enumerate(cells) if is_axis_title(cell) and any(labels[index:])), 0)
+        first = next((index for index, label in enumerate(labels) if label and index >= start), len(head))
+        found, titled = (
+            [label for label in labels[first:] if label],
+            any(map(is_axis_title, cells[max(first - 6, 0) : first])),
+        )
         if len(found) < max(2 - titled, 0.5 * (len(head) - first)):
             continue
         evidence = _evidence(found, titled)
         if titled and evidence:
-            evidence = Evidence.LABELLED if evidence == Evidence.WAVELENGTHS else max(evidence, Evidence.BAND_NAMES)
+            evidence = _titled(max(evidence, Evidence.BAND_NAMES))
         if evidence > best[0]:
             best = evidence, Layout(True, first, column)
     return best
 
 
-def _is_axis_title(cell: str) -> bool:
+def is_axis_title(cell: str) -> bool:
     return not cell[:1].isdigit() and bool(WAVELENGTH_LABEL.fullmatch(cell) or BAND_LABEL.fullmatch(cell))
 
 
@@ -166,18 +186,18 @@ def _has_other_numbers(row: Row, column: int, style: NumberStyle) -> bool:
 
 
 def _layout_without_axis(head: list[Row], numeric: list[int], style: NumberStyle) -> Layout:
-    """Bands are named in words (blue, green, …) or not at all."""
+    """Guess the layout of a table whose bands have unknown names, or none."""
     first = next(index for index, count in enumerate(numeric) if 2 * count > max(numeric))
     body, width = head[first:], len(head[first].cells)
     columns = [c for c in range(width) if 2 * sum(style.is_number(cell_at(row, c)) for row in body[:9]) > len(body[:9])]
     header = head[first - 1] if first and all(cell_at(head[first - 1], column) for column in columns) else None
-    if header and _is_axis_title(header.cells[0]):
+    if header and is_axis_title(header.cells[0]):
         return Layout(True, first, 0)
     only_numbers = all(column in columns or not cell for column, cell in enumerate(head[first].cells))
     if (
         only_numbers
         and (len(body) > width or header)
-        and not (header and any(map(_HEADER_LABEL.fullmatch, header.cells)))
+        and not (header and any(map(HEADER_LABEL.fullmatch, header.cells)))
     ):
         return Layout(True, first, 0 if header and not header.cells[0] else None)
     if header:
@@ -186,4 +206,5 @@ def _layout_without_axis(head: list[Row], numeric: list[int], style: NumberStyle
 
 
 def _is_metadata_name(cell: str) -> bool:
-    return bool(_HEADER_LABEL.fullmatch(cell) or re.fullmatch(r"lat|latitude|lon|long|longitude|x|y|year", cell, re.I))
+    place = re.fullmatch(r"lat|latitude|lon|long|longitude|x|y|year", cell, re.IGNORECASE)
+    return bool(place or HEADER_LABEL.fullmatch(cell) or ROW_NUMBER_LABEL.fullmatch(cell))

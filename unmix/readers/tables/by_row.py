@@ -1,12 +1,13 @@
-"""Tables with a spectrum in each row."""
+"""Reads tables with a spectrum in each row."""
 
 import numpy as np
 
 from unmix.readers.libraries.library import Library
 from unmix.readers.limits import check_library_size
-from unmix.readers.tables.band_axis import WAVELENGTH_LABEL, band_label, cell_at
+from unmix.readers.tables.band_axis import WAVELENGTH_LABEL, cell_at
 from unmix.readers.tables.body import BROKEN_BAND, FWHM, NOT_A_SPECTRUM, Table
 from unmix.readers.tables.cells import Row
+from unmix.readers.text.band_labels import band_key, parse_band_label
 
 
 def read_spectra_in_rows(table: Table) -> Library:
@@ -31,18 +32,24 @@ def read_spectra_in_rows(table: Table) -> Library:
         if any(values)
     }
     title = " ".join(filter(WAVELENGTH_LABEL.fullmatch, (header.cells[column] for column in others)))
-    return table.library(
-        np.array(spectra), metadata, table.wavelengths([header.cells[c] for c in columns], title, fwhm)
-    )
+    bands = [header.cells[column] for column in columns]
+    wavelengths = table.wavelengths(bands, title, fwhm)
+    table.note_unlabelled_bands()
+    if wavelengths.centre_nm is None and any(map(band_key, bands)):
+        table.note_numeric_metadata(metadata)
+    return table.library(np.array(spectra), metadata, wavelengths, bands)
 
 
 def _refuse_broken_band(table: Table, header: Row, others: list[int]) -> None:
-    """Numbers under a broken wavelength would otherwise pass as metadata."""
+    """Refuse numbers under a mistyped wavelength, which would otherwise pass as metadata."""
     columns, below = table.layout.band_columns, table.head[table.layout.first_data :][:1]
-    if not (columns and below and band_label(header.cells[columns[0]], table.style)):
+    if not (columns and below and (label := parse_band_label(header.cells[columns[0]], table.style))):
         return
     for column in others:
         beside = column and columns[0] - 1 <= column <= columns[-1] + 1
-        suspect = columns[0] < column < columns[-1] or (beside and BROKEN_BAND.fullmatch(header.cells[column]))
+        # Sorting named bands by the alphabet may put a column such as ID among them.
+        suspect = (columns[0] < column < columns[-1] and not label.key) or (
+            beside and BROKEN_BAND.fullmatch(header.cells[column])
+        )
         if suspect and table.style.is_number(cell_at(below[0], column)):
             raise table.not_a_wavelength(header, column)

@@ -17,12 +17,12 @@ _IN_BRACKETS = re.compile(rf".*[(\[]\s*({_NUMBER})\s*([^\W\d]*)\s*[)\]]")
 _WITH_UNIT = re.compile(rf"(?<![\d.,])({_NUMBER})[ _(\[]*(nm|[uμ]m|nanomet[a-z]*|micro[a-z]*)(?![a-z])")
 _PREFIXED = re.compile(rf"(?P<prefix>\D*?)[ _.:=-]*(?P<number>{_NUMBER})(?P<suffix>[ _(\[]*[^\W\d]*[)\]]?)")
 _BAND_PREFIXES = {"", "x", "b", "band", "ch", "channel", "wl", "w", "wvl", "wavelength", "r", "nm", "v"}
-_SHORTEST_WAVELENGTH_NM = 200
+_SHORTEST_WAVELENGTH_NM, _LONGEST_WAVELENGTH_UM = 200, 20
 # A sensor's band number, alone or inside a longer name: B8A, SR_B4, band_4, T33UUU_B04_20m.
-_NUMBERED = re.compile(r"(?:^|[\W_])(?:(?:band|channel|ch)[ _.-]*|b_?)0*(\d{1,4}a?)(?![a-z\d]|[.,]\d)")
+_NUMBERED = re.compile(r"(?:^|[\W_])(?:(?:band|channel|ch)[ _.-]*|b_?|^(?=0?8a$))0*(\d{1,4}a?)(?![a-z\d]|[.,]\d)")
 _COLOUR = re.compile(
     r"(?:sr|band|mean|median|refl(?:ectance)?)?"
-    r"(coastal|blue|green|yellow|orange|rededge|red|nir|narrownir|watervapor|cirrus|swir|pan|tir)"
+    r"(coastal|blue|green|yellow|orange|rededge|red|v?nir|narrownir|mir|watervapor|cirrus|swir|pan|tir)"
     r"0*(\d{0,2})(?:band|mean|median|refl(?:ectance)?)?"
 )
 _SYNONYMS = (
@@ -60,14 +60,19 @@ def parse_band_label(text: str | None, style: NumberStyle = _PLAIN_STYLE) -> Ban
     if style.is_number(text):
         return BandLabel("", style.parse(text))
     key = band_key(text)
-    if (found := _IN_BRACKETS.fullmatch(text) or _WITH_UNIT.search(text)) and style.is_number(found[1]):
-        units = unit_in(found[2])
-        if units or not found[2]:
-            return BandLabel("", style.parse(found[1]), units, key)
+    if (found := _IN_BRACKETS.fullmatch(text)) and style.is_number(found[1]):
+        units, number = unit_in(found[2]), style.parse(found[1]) or 0.0
+        if units or not (found[2] or (key and number.is_integer() and number < _SHORTEST_WAVELENGTH_NM)):
+            return BandLabel("", number, units, key)
     if (found := _PREFIXED.fullmatch(text)) and style.is_number(found["number"]):
         prefix, units, number = found["prefix"], unit_in(found["suffix"]), style.parse(found["number"]) or 0.0
         if (units or not found["suffix"]) and (prefix in _BAND_PREFIXES or number >= _SHORTEST_WAVELENGTH_NM):
             return BandLabel(prefix, number, units, key)
+    if (found := _WITH_UNIT.search(text)) and style.is_number(found[1]):
+        number = style.parse(found[1]) or 0.0
+        # This leaves out a grain size in a sample's name, such as "olivine 45 µm".
+        if number >= _SHORTEST_WAVELENGTH_NM if found[2].startswith("n") else number < _LONGEST_WAVELENGTH_UM:
+            return BandLabel("b" if key else re.sub(r"[\W\d_]+", "", text[: found.start()]), number, found[2], key)
     if numbered := _NUMBERED.search(text):
         return BandLabel("b", float(numbered[1].rstrip("a")), None, key)
     return BandLabel("", None, None, key) if key else None

@@ -1,15 +1,17 @@
 """Opens text files in whatever encoding they were saved."""
 
 import codecs
+import itertools
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TextIO
 
 from unmix.errors import InputError
 from unmix.readers.limits import check_text_size
+from unmix.readers.text.code_pages import guess_code_page
 
-LEGACY_ENCODINGS = ("cp1252", "latin-1")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -17,11 +19,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _PROBE_BYTES = 4096
+_SAMPLE_BYTES = 200_000
 
 
 @contextmanager
 def reading(path: object) -> Iterator[None]:
-    """Turns the system's refusals into messages."""
+    """Turn an error from the operating system into a message that names the file."""
     try:
         yield
     except FileNotFoundError as error:
@@ -44,25 +47,39 @@ def is_text(head: bytes) -> bool:
 
 
 def encoding_of(path: Path) -> str:
+    """Return the Unicode encoding that the file is in, or else its likeliest code page."""
     with reading(path):
         check_text_size(path, path.stat().st_size)
         if wide := _wide_encoding(first_bytes(path)):
             return wide
-        return next(name for name in ("utf-8-sig", *LEGACY_ENCODINGS) if _decodes(path, name))
+        if _decodes(path, "utf-8-sig"):
+            return "utf-8-sig"
+        guess = guess_code_page(_lines_beyond_ascii(path))
+        return next(name for name in (guess, "cp1252", "latin-1") if _decodes(path, name))
 
 
 def read_lines(path: Path, encoding: str | None = None) -> Iterator[str]:
-    """With any kind of line end turned into \\n."""
+    """Yield the file's lines, each ending in a line feed whatever the file uses."""
+    with _opened(path, encoding) as file:
+        yield from file
+
+
+def read_text(path: Path) -> str:
+    with _opened(path, None) as file:
+        return file.read()
+
+
+@contextmanager
+def _opened(path: Path, encoding: str | None) -> Iterator[TextIO]:
     try:
         with reading(path), path.open(encoding=encoding or encoding_of(path)) as file:
-            yield from file
+            yield file
     except UnicodeError:
         raise InputError(f"{path}: its text is damaged or cut short. Save it again as UTF-8.") from None
 
 
-def first_lines(path: Path) -> list[str]:
-    """Those that are not blank, from the start of the file: enough to tell its format."""
-    head = first_bytes(path)
+def lines_in(head: bytes) -> list[str]:
+    """Return the lines that are not blank in a file's first bytes, which are enough to tell its format."""
     text = head.decode(_wide_encoding(head) or "utf-8-sig", errors="replace")
     return [line for line in text.splitlines() if line.strip()]
 
@@ -78,6 +95,16 @@ def _wide_encoding(head: bytes) -> str | None:
         ) > 0.9 * len(letters):
             return name
     return None
+
+
+def _lines_beyond_ascii(path: Path) -> bytes:
+    sample = bytearray()
+    with path.open("rb") as file:
+        for line in itertools.filterfalse(bytes.isascii, file):
+            sample += re.sub(rb"[\x00-\x3f]+", b" ", line)
+            if len(sample) > _SAMPLE_BYTES:
+                break
+    return bytes(sample)
 
 
 def _decodes(path: Path, encoding: str) -> bool:

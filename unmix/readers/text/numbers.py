@@ -1,16 +1,19 @@
-"""Numbers as spreadsheets write them in different countries."""
+"""Parses numbers as spreadsheets write them in different countries."""
 
+import io
 import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from unmix.errors import InputError
 
-_MISSING = {"", "nan", "na", "#n/a", "null"}
+MISSING = {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "null"}
+_MISSING_NUMBER = MISSING | {"none", "missing", "nodata", "-", "--", "–", "—"}
 _SPACERS = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "'": " ", "’": " "})
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 
@@ -25,9 +28,11 @@ class NumberStyle:
     grouping_dots: bool = False
 
     def parse(self, cell: str) -> float | None:
-        """NaN for a cell that says it is missing; None for one that is not a number."""
-        if cell.lower() in _MISSING:
+        """Return the cell's number, NaN if it says that it is missing, or None if it is not a number."""
+        if self.is_missing(cell):
             return math.nan
+        if not self.decimal_comma and _PLAIN.fullmatch(cell):
+            return value if math.isfinite(value := float(cell)) else None
         text, divisor = unicodedata.normalize("NFKC", cell).translate(_SPACERS).strip(), 1
         if text.endswith("%"):
             text, divisor = text[:-1].strip(), 100
@@ -41,18 +46,23 @@ class NumberStyle:
             text = text.replace(",", ".")
         return float(text) / divisor if _PLAIN.fullmatch(text) and math.isfinite(float(text)) else None
 
+    def is_missing(self, cell: str) -> bool:
+        return cell.lower() in _MISSING_NUMBER
+
     def is_number(self, cell: str) -> bool:
         return (value := self.parse(cell)) is not None and not math.isnan(value)
 
 
 def detect_number_style(source: object, cells: Iterable[str], delimiter: str) -> NumberStyle:
-    marked = {cell.translate(_SPACERS).replace(" ", "").rstrip("%") for cell in cells if cell[:1] in "0123456789-+−.,"}
+    """Tell from sample cells which mark is the decimal one. `delimiter` is empty for a workbook."""
+    marked = {cell.translate(_SPACERS).replace(" ", "").rstrip("%") for cell in cells if cell[:1] in "0123456789-+−.,'"}
 
     def found(pattern: str, unless: str = "") -> bool:
         return any(re.fullmatch(pattern, cell, re.IGNORECASE) and not re.fullmatch(unless, cell) for cell in marked)
 
     if found(_grouped(".") + r",\d+"):
-        return NumberStyle(decimal_comma=True, grouping_dots=True)
+        # Beside a workbook's text stand its real numbers, in which a dot is always the decimal mark.
+        return NumberStyle(decimal_comma=True, grouping_dots=bool(delimiter))
     if found(r"[-+]?\d*,\d+(e[-+]?\d+)?", unless=_grouped(",")):
         return NumberStyle(decimal_comma=True)
     if found(r"[-+]?[\d,]*\.\d+(e[-+]?\d+)?", unless=_grouped(".")):
@@ -66,8 +76,23 @@ def detect_number_style(source: object, cells: Iterable[str], delimiter: str) ->
     return NumberStyle(decimal_comma=delimiter == ";" and found(_grouped(",")))
 
 
+def number_block(source: object, text: str, start: int, count: int) -> np.ndarray:
+    """Parse the text from `start` on as rows of `count` values separated by spaces."""
+    block = text[start:].rstrip("\x1a\0 \t\n")
+    if not block.strip():
+        return np.empty((0, count))
+    with suppress(ValueError):
+        values = np.loadtxt(io.StringIO(block.replace(",", ".")), comments=None, ndmin=2)
+        if values.shape[1] == count and not np.isinf(values).any():
+            return values
+    # The slow way reads rarer spellings, and names the place of a fault.
+    lines = enumerate(block.split("\n"), start=text.count("\n", 0, start) + 1)
+    rows = [numbers_on_line(source, number, line, count) for number, line in lines if line.strip()]
+    return np.array(rows).reshape(-1, count)
+
+
 def numbers_on_line(source: object, number: int, line: str, count: int) -> np.ndarray:
-    """For formats whose values are separated by spaces, so that a comma can only be a decimal one."""
+    """Parse one row of values separated by spaces, in which a comma can only be a decimal one."""
     cells = line.split()
     values = [NumberStyle(decimal_comma=True).parse(cell) for cell in cells]
     if None in values:

@@ -1,4 +1,4 @@
-"""Wavelengths in nanometres, from whatever unit a file uses."""
+"""Converts wavelengths to nanometres from whatever unit a file uses."""
 
 import re
 from typing import NamedTuple
@@ -26,7 +26,7 @@ class Wavelengths(NamedTuple):
 
 
 def unit_in(text: str) -> str | None:
-    """The first word of a label, such as "Wavelength (µm)", that names a unit."""
+    """Return the first word of a label, such as "Wavelength (µm)", that names a unit."""
     words = re.findall(r"cm\^?-1|1/cm|[^\W\d_]{2,}", text.lower())
     return next((word for word in words if _factor(word) or re.fullmatch(_WAVENUMBER, word)), None)
 
@@ -34,7 +34,7 @@ def unit_in(text: str) -> str | None:
 def to_nanometres(
     source: object, centres: np.ndarray, units: str | None, fwhm: np.ndarray | None = None
 ) -> Wavelengths:
-    """No wavelengths if the values are only band numbers, or placeholders."""
+    """Convert centres and widths, inferring a missing unit. Band numbers and placeholders give no wavelengths."""
     units = (units or "").strip(" ()[]{}").lower()
     if units == "index" or not centres.size or not np.isfinite(centres).all() or centres.min() <= 0:
         return Wavelengths()
@@ -44,7 +44,7 @@ def to_nanometres(
         return Wavelengths(1e7 / centres, None if fwhm is None else 1e7 * fwhm / centres**2)
 
     notes: tuple[Note, ...] = ()
-    if (short := _lost_their_thousands(centres)).any():
+    if (short := _misread_thousands(centres)).any():
         text = f"{source}: a wavelength such as {centres[short][0]:.3f} is taken as {1e3 * centres[short][0]:g}."
         centres, notes = np.where(short, 1e3 * centres, centres), (Note("wavelengths", text),)
     factor, typical = _factor(units), float(np.median(centres))
@@ -66,8 +66,8 @@ def are_band_numbers(values: np.ndarray) -> bool:
     return bool((values == np.round(values)).all() and values.min() < _OPTICAL_NM[0])
 
 
-def _lost_their_thousands(centres: np.ndarray) -> np.ndarray:
-    """In 998, 999, 1.000, 1.001 the mark groups digits: no sensor leaps from the one range to the other."""
+def _misread_thousands(centres: np.ndarray) -> np.ndarray:
+    """Mark the values whose dot separates thousands, as in 998, 999, 1.000, 1.001."""
     short = centres < 20
     leaps = short.any() and not short.all() and centres[~short].min() >= 190
     return short & (leaps and not are_band_numbers(centres[short]))

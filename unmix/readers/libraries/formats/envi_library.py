@@ -1,7 +1,8 @@
-"""ENVI spectral libraries (.sli), with the class table that may stand beside them."""
+"""Reads ENVI spectral libraries (.sli), with the class table that may stand beside them."""
 
 import csv
 import re
+import unicodedata
 from collections import defaultdict, deque
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,9 +11,11 @@ import numpy as np
 
 from unmix.errors import InputError
 from unmix.notes import Note, listed
-from unmix.readers.envi_header import EnviHeader
+from unmix.readers.envi_header import find_envi_data
 from unmix.readers.libraries.library import Library
+from unmix.readers.libraries.library_file import LibraryFile
 from unmix.readers.limits import check_library_size
+from unmix.readers.text.band_labels import band_key, wavelengths_in_labels
 from unmix.readers.text.encodings import read_lines, reading
 from unmix.readers.text.units import to_nanometres
 
@@ -23,7 +26,15 @@ _NOT_A_SPECTRUM = re.compile(
 )
 
 
-def read_envi_library(source: str, data: Path, header: EnviHeader) -> Library:
+def recognises(file: LibraryFile) -> bool:
+    return file.envi_header is not None or file.suffix == ".sli"
+
+
+def read(file: LibraryFile) -> Library:
+    source, header = file.source, file.envi_header
+    if header is None:
+        raise InputError(f"{source}: its header is missing. Put {file.path.stem}.hdr beside it.")
+    data = find_envi_data(file.path, header)
     count, bands = header.count("lines"), header.count("samples")
     check_library_size(source, count, bands)
     with reading(data):
@@ -47,6 +58,10 @@ def read_envi_library(source: str, data: Path, header: EnviHeader) -> Library:
     rows = [index for index, name in enumerate(names) if _WAVELENGTH_ROW.search(name)]
     if wavelengths.centre_nm is None and rows:
         wavelengths = to_nanometres(source, spectra[rows[0]], None)
+    # ENVI itself writes the one band name "Spectral Library".
+    labels = header.texts("band names") if len(header.texts("band names")) == bands else []
+    if wavelengths.centre_nm is None:
+        wavelengths = wavelengths_in_labels(source, labels)
 
     table = next((path for path in (data.with_suffix(".csv"), Path(f"{data}.csv")) if path.is_file()), None)
     metadata, table_notes = _class_table(table, names) if table else ({}, [])
@@ -63,6 +78,7 @@ def read_envi_library(source: str, data: Path, header: EnviHeader) -> Library:
         wavelength_nm=wavelengths.centre_nm,
         fwhm_nm=wavelengths.fwhm_nm,
         scale=header.scale(),
+        band_names=labels if any(map(band_key, labels)) else None,
         metadata={key: [values[index] for index in kept] for key, values in metadata.items()},
         source=source,
         files=(data, header.path, *([table] if table else [])),
@@ -71,7 +87,7 @@ def read_envi_library(source: str, data: Path, header: EnviHeader) -> Library:
 
 
 def _class_table(path: Path, names: list[str]) -> tuple[dict[str, Sequence[str]], list[Note]]:
-    """Its columns in the order of the spectra, joined on the column that holds their names."""
+    """Return the table's columns in the order of the spectra, joined on the column that holds their names."""
     lines = list(read_lines(path))
     delimiter = max(",;\t", key=lambda mark: sum(mark in line for line in lines[:50]))
     try:
@@ -109,4 +125,4 @@ def _class_table(path: Path, names: list[str]) -> tuple[dict[str, Sequence[str]]
 
 def _key(name: str) -> str:
     # ENVI cannot keep a comma in a name, so writers replace it.
-    return re.sub(r"[\s,;-]+", " ", name).strip().casefold()
+    return re.sub(r"[\s,;-]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()

@@ -1,12 +1,12 @@
-"""ENVI's ASCII plot files: a title, a "Column n: name" line for each column, then the columns."""
+"""Reads ENVI's ASCII plot files: a title, a "Column n: name" line for each column, then the columns."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 
 from unmix.errors import InputError
 from unmix.readers.libraries.library import Library
+from unmix.readers.libraries.library_file import LibraryFile
 from unmix.readers.limits import check_library_size
 from unmix.readers.text.encodings import read_lines
 from unmix.readers.text.numbers import numbers_on_line
@@ -15,14 +15,15 @@ from unmix.readers.text.units import to_nanometres, unit_in
 _COLUMN = re.compile(r"\s*column\s+\d+\s*:\s*(.*?)(~~.*)?\s*", re.IGNORECASE)
 
 
-def is_envi_plot(lines: list[str]) -> bool:
-    return sum(bool(_COLUMN.fullmatch(line)) for line in lines) >= 2
+def recognises(file: LibraryFile) -> bool:
+    return sum(bool(_COLUMN.fullmatch(line)) for line in file.lines) >= 2
 
 
-def read_envi_plot(source: str, path: Path) -> Library:
+def read(file: LibraryFile) -> Library:
+    source = file.source
     titles: list[str] = []
     rows: list[np.ndarray] = []
-    for number, line in enumerate(read_lines(path), start=1):
+    for number, line in enumerate(read_lines(file.path), start=1):
         if column := _COLUMN.fullmatch(line):
             titles.append(column[1])
         elif titles and line.strip():
