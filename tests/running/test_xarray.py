@@ -34,8 +34,8 @@ def test_any_opener_gives_the_commands_answer(samples, tmp_path, opener):
 def test_only_a_sample_is_read_before_the_result_is_asked_for(pair):
     with dask.config.set(scheduler=refuse_to_compute):
         assert unmix.open_cube(pair[0]).chunks
-    read, pixels = [], make_scene(400, 64).pixels
-    lazy = dask.array.from_array(pixels, chunks=(8, 64, 40)).map_blocks(lambda block: read.append(block.size) or block)
+    read, pixels = [], np.tile(SCENE.pixels, (200, 7, 1))
+    lazy = dask.array.from_array(pixels, chunks=(8, 70, 40)).map_blocks(lambda block: read.append(block.size) or block)
     result = unmix.unmix_cube(xr.DataArray(lazy, dims=("y", "x", "band")), LIBRARY)
     assert 0 < sum(read) < 0.1 * pixels.size and all(variable.chunks for variable in result.data_vars.values())
 

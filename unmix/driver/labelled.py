@@ -1,8 +1,9 @@
-"""`unmix.unmix_cube`: the block function mapped lazily over an xarray.DataArray."""
+"""Maps the block function lazily over an xarray.DataArray (`unmix.unmix_cube`)."""
 
 import itertools
 import json
 import os
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -12,7 +13,7 @@ from dask.array.overlap import ensure_minimum_chunksize, overlap
 
 from unmix._version import __version__
 from unmix.driver.block import Block, unmix_block
-from unmix.errors import InputError, NoValidPixelError
+from unmix.errors import InputError
 from unmix.notes import announce
 from unmix.options import DECLARATIONS, Options, option_values, parse_options
 from unmix.plan.outputs.layers import LAYERS, Axis
@@ -52,18 +53,25 @@ def unmix_cube(cube: xr.DataArray, library: Library | str | os.PathLike[str], **
 
 
 def _plan(cube: xr.DataArray, axes: Axes, values: da.Array, library: Library, options: Options) -> Plan:
-    """One plan serves all dates. It is made from the first that has valid pixels."""
-    refusals = []
-    for index in np.ndindex(values.shape[:-3]):
-        try:
-            return make_plan(with_overrides(describe_array(cube, axes, values[index]), options), library, options)
-        except NoValidPixelError as refusal:
-            refusals.append(refusal)
-    raise refusals[0]
+    """Make one plan for all dates, from a sample spread over them."""
+    first, *later = np.ndindex(values.shape[:-3])
+    described = with_overrides(describe_array(cube, axes, values[first]), options)
+    return make_plan(described, library, options, [replace(described, source=_Date(values, index)) for index in later])
+
+
+@dataclass(frozen=True)
+class _Date:
+    """Reads one image of an array (..., rows, cols, bands)."""
+
+    values: da.Array
+    index: tuple[int, ...]
+
+    def read(self, window: Window) -> np.ndarray:
+        return pixel_major(np.asarray(self.values[(*self.index, *window.slices)]))
 
 
 def _map_blocks(plan: Plan, values: da.Array) -> da.Array:
-    """(..., rows, cols, bands) to (..., all layers' bands, rows, cols)."""
+    """Unmix (..., rows, cols, bands) lazily into (..., all layers' bands, rows, cols)."""
     extra, halo = values.ndim - 3, plan.model.halo
     output_bands = sum(map(len, plan.layers.values()))
     most_pixels = max(_CHUNK_BYTES // (8 * output_bands + (32 if halo else 8) * values.shape[-1]), 1)

@@ -1,4 +1,4 @@
-"""Which of the cube's bands are used, and why the others are not."""
+"""Chooses the cube's bands to use, and records why the others are dropped."""
 
 from dataclasses import dataclass, field
 
@@ -12,6 +12,7 @@ from unmix.readers.cubes.cube import Cube
 
 _DEAD_SHARE = 0.95
 _FEWEST_TO_JUDGE = 16
+DROPPED_BY_SAMPLE = _NO_DATA, _CONSTANT = "no data", "the same value in every pixel"
 
 
 @dataclass
@@ -22,7 +23,7 @@ class BandChoice:
     dropped: dict[str, np.ndarray] = field(default_factory=dict)
 
     def drop(self, reason: str, bands: np.ndarray) -> None:
-        """`bands` is a flag for every band, or their indices."""
+        """Drop these bands, given as a flag for every band or as indices."""
         chosen = np.zeros_like(self.usable)
         chosen[bands] = True
         if (lost := np.flatnonzero(chosen & self.usable)).size:
@@ -54,14 +55,14 @@ def choose_cube_bands(cube: Cube, sample: np.ndarray, markers: Decoding, options
     if options.exclude:
         choice.drop("excluded by --exclude", _excluded(cube, options.exclude))
     missing = markers.missing(sample)
-    choice.drop("no data", missing.mean(axis=0) >= _DEAD_SHARE)
-    choice.drop("the same value in every pixel", choice.used[flat_bands(sample[:, choice.usable])])
+    choice.drop(_NO_DATA, missing.mean(axis=0) >= _DEAD_SHARE)
+    choice.drop(_CONSTANT, choice.used[_constant_bands(sample[:, choice.usable])])
     choice.require_some(cube)
     return choice
 
 
-def flat_bands(sample: np.ndarray) -> np.ndarray:
-    """Bands stuck at one value, such as 0 or EMIT's -0.01, while the scene varies in most others."""
+def _constant_bands(sample: np.ndarray) -> np.ndarray:
+    """Flag the bands stuck at one value, such as 0 or EMIT's -0.01, while the scene varies in most others."""
     if len(sample) < _FEWEST_TO_JUDGE:
         return (sample == sample[0]).all(axis=0) & (sample[0] <= 0) & (len(sample) > 1)
     flat = (sample == np.sort(sample[:_FEWEST_TO_JUDGE], axis=0)[_FEWEST_TO_JUDGE // 2]).mean(axis=0) > 0.995

@@ -1,12 +1,13 @@
-"""From stored values to reflectance, and which pixels can be solved."""
+"""Turns stored values into reflectance, and says which pixels can be solved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
 
-_LARGEST_VALUE = 1e30  # beyond it lie only fill values, such as -3.4e38 and -1.23e34
-_USUAL_FILL = (-9999.0, -32767.0, -32768.0, 32767.0, 65535.0)
+from unmix.readers.cubes.cube import Cube
+from unmix.readers.fill_values import LARGEST_MEASUREMENT
+
 _MOST_MISSING = 0.2
 _MOST_ZEROS = 1 / 3
 _FLAT_IS_FILL_FROM = 8  # bands; with fewer, a grey surface can have the same count in all
@@ -28,20 +29,39 @@ class PixelState(IntEnum):
 @dataclass(frozen=True, eq=False)
 class Decoding:
     bands: np.ndarray  # those used, counted from zero in file order
-    nodata: float | None
+    nodata: np.ndarray | float | None  # an array has a value for each band used, and NaN for a band without one
     fill_values: tuple[float, ...] = ()
     gain: np.ndarray | float = 1.0  # per band used
     offset: np.ndarray | None = None
+    zero_is_reflectance: bool = False  # nodata is 0, but a dark band may truly hold 0
+    largest: float = LARGEST_MEASUREMENT  # a stored value of this magnitude or more is fill
+
+    @staticmethod
+    def of(cube: Cube, fill_values: tuple[float, ...] = ()) -> "Decoding":
+        """Return a decoding of all the cube's bands that marks what is missing, and leaves the values as stored."""
+        bands = np.arange(cube.band_count)
+        if cube.band_nodata is not None:
+            with np.errstate(over="ignore"):
+                nodata = cube.band_nodata.astype(cube.dtype if cube.dtype.kind == "f" else np.float64)
+            return Decoding(bands, nodata, fill_values)
+        # Under an offset, a stored 0 lies far below zero reflectance.
+        has_offset = cube.offset is not None and cube.offset.any()
+        return Decoding(bands, cube.stored_nodata, fill_values, zero_is_reflectance=cube.nodata == 0 and not has_offset)
+
+    def on_bands(self, kept: np.ndarray) -> "Decoding":
+        """Return the decoding of only these of its bands."""
+        per_band = {name: values[kept] for name, values in vars(self).items() if isinstance(values, np.ndarray)}
+        return replace(self, **per_band)
 
     def apply(self, stored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(pixels, all bands) to float64 (pixels, bands used) with NaN where a band is missing, and PixelState."""
+        """Return float64 (pixels, bands used) with NaN where missing, and the PixelState, of (pixels, all bands)."""
         if len(self.bands) < stored.shape[1]:
             stored = stored.take(self.bands, axis=1)
         with np.errstate(invalid="ignore", over="ignore"):
             reflectance = stored.astype(np.float64)
             state = np.zeros(len(stored), dtype=np.uint8)
             if (suspects := self._suspects(stored)).size:
-                state[suspects], missing = self.judge(stored[suspects])
+                state[suspects], missing = self._judge(stored[suspects])
                 reflectance[suspects] = np.where(missing, np.nan, reflectance[suspects])
             if np.any(self.gain != 1):
                 reflectance *= self.gain
@@ -50,22 +70,28 @@ class Decoding:
         return reflectance, state
 
     def missing(self, stored: np.ndarray) -> np.ndarray:
-        """Where a value is not a measurement. A nodata value of zero is also a reflectance, and is not counted."""
-        with np.errstate(invalid="ignore"):
-            missing = ~(np.abs(stored) < _LARGEST_VALUE) if stored.dtype.kind == "f" else np.zeros(stored.shape, bool)
-        for value in (*self.fill_values, self.nodata or np.nan):
-            missing |= stored == value
+        """Flag the values of (pixels, bands used) that are not measurements."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            missing = ~((stored > -self.largest) & (stored < self.largest))
+            for value in self.fill_values:
+                missing |= stored == value
+        if self.nodata is not None and not self.zero_is_reflectance:
+            missing |= stored == self.nodata
         return missing
 
-    def judge(self, stored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """PixelState, and the missing bands, of (pixels, bands used)."""
+    def has_signal(self, stored: np.ndarray) -> np.ndarray:
+        """Flag the pixels of (pixels, bands used) that hold a spectrum, however many bands they lack."""
+        missing = self.missing(stored)
+        return ~(missing.all(axis=1) | _is_flat(stored, missing))
+
+    def _judge(self, stored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the PixelState and the missing bands of (pixels, bands used)."""
         missing, bands = self.missing(stored), stored.shape[1]
-        if self.nodata == 0:
+        if self.zero_is_reflectance:
             missing |= (stored == 0) & ((stored == 0).mean(axis=1, keepdims=True) > _MOST_ZEROS)
-        lacking = missing.sum(axis=1)
-        first = stored[np.arange(len(stored)), missing.argmin(axis=1)]
-        flat = ((stored == first[:, None]) | missing).all(axis=1) & ((bands >= _FLAT_IS_FILL_FROM) | (first <= 0))
-        declared = np.isnan(stored) if self.nodata is not None and np.isnan(self.nodata) else stored == self.nodata
+        lacking, flat = missing.sum(axis=1), _is_flat(stored, missing)
+        nan_is_declared = isinstance(self.nodata, float) and np.isnan(self.nodata)
+        declared = np.isnan(stored) if nan_is_declared else stored == self.nodata
         causes = {
             PixelState.DECLARED: (lacking == bands) & declared.any(axis=1),
             PixelState.NON_FINITE: (lacking == bands) & ~np.isfinite(stored).all(axis=1),
@@ -76,16 +102,16 @@ class Decoding:
         return np.select(list(causes.values()), list(causes), PixelState.COMPLETE), missing
 
     def _suspects(self, stored: np.ndarray) -> np.ndarray:
-        """Two quick reductions clear nearly every pixel."""
+        """Return the pixels that need judging. Their lowest and highest values clear nearly all the others."""
         low, high = stored.min(axis=1).astype(np.float64), stored.max(axis=1).astype(np.float64)
-        suspect = ~((low > -_LARGEST_VALUE) & (low < high) & (high < _LARGEST_VALUE))
-        for value in (*self.fill_values, np.nan if self.nodata is None else self.nodata):
+        # The margin allows for the rounding of `largest` to the stored type.
+        suspect = ~((low > -self.largest / 2) & (low < high) & (high < self.largest / 2))
+        for value in (*self.fill_values, *np.unique([] if self.nodata is None else self.nodata)):
             suspect |= (low <= value) & (value <= high)
         return np.flatnonzero(suspect)
 
 
-def undeclared_fill_values(sample: np.ndarray, nodata: float | None) -> tuple[float, ...]:
-    """The usual fill values that lie far outside what this scene measures."""
-    measured = sample[~Decoding(np.arange(0), nodata, _USUAL_FILL).missing(sample)]
-    low, high = np.percentile(measured[:: 1 + measured.size // 20_000], [1, 99]) if measured.size else (0, 0)
-    return tuple(value for value in _USUAL_FILL if value != nodata and not 2 * min(low, 0) <= value <= 2 * high)
+def _is_flat(stored: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    """Flag the pixels that hold one value in every band that they have, as fill does."""
+    first = stored[np.arange(len(stored)), missing.argmin(axis=1)]
+    return ((stored == first[:, None]) | missing).all(axis=1) & ((stored.shape[1] >= _FLAT_IS_FILL_FROM) | (first <= 0))

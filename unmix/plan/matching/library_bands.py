@@ -1,4 +1,4 @@
-"""A library on the cube's usable bands, with no value missing."""
+"""Puts a library on the cube's usable bands, with no value missing."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,17 @@ import numpy as np
 
 from unmix.errors import InputError
 from unmix.notes import Note, listed, runs
+from unmix.plan.matching.band_names import NamePairing
 from unmix.plan.matching.cube_bands import BandChoice
-from unmix.plan.matching.resampling import resample, spectral_response
+from unmix.plan.matching.resampling import Response, local_spacing, resample, spectral_response
 from unmix.readers.cubes.cube import Cube
+from unmix.readers.fill_values import without_fill
 from unmix.readers.libraries.library import Library
 
-_FILL_VALUES = (-9999.0, -999.0, -32768.0)
 _LEAST_COVERAGE = 0.8
+# A sensor with so few bands, so far apart, has gaps between them: their spacing says little about their widths.
+_FEW_BANDS = 25
+_WIDE_SPACING_NM = 15.0
 
 
 class MatchedLibrary(NamedTuple):
@@ -21,9 +25,9 @@ class MatchedLibrary(NamedTuple):
     notes: list[Note]
 
 
-def match_library_bands(cube: Cube, library: Library, choice: BandChoice) -> MatchedLibrary:
-    """Drops from `choice` the bands that the library cannot serve."""
-    spectra = _without_fill(library.spectra)
+def match_library_bands(cube: Cube, library: Library, choice: BandChoice, pairing: NamePairing) -> MatchedLibrary:
+    """Return the library on the bands used, and drop from `choice` the bands that it cannot serve."""
+    spectra = without_fill(library.spectra)
     if cube.wavelength_nm is not None and library.wavelength_nm is not None:
         response = spectral_response(cube.wavelength_nm, cube.fwhm_nm, library.wavelength_nm, library.fwhm_nm)
         reached = response.weights.sum(axis=1) > 0
@@ -34,14 +38,17 @@ def match_library_bands(cube: Cube, library: Library, choice: BandChoice) -> Mat
             )
         choice.drop("outside the library's wavelengths", ~reached)
         values, bridged = resample(spectra, library.wavelength_nm, response.weights[choice.usable])
-        notes = (
-            [Note("bands", f"Library resampled to the cube's bands by {response.method}.")] if response.method else []
-        )
+        notes = _resampling_notes(cube.name, cube.wavelength_nm, response)
+    elif pairing.channels is not None:
+        choice.drop("no band of that name in the library", pairing.channels < 0)
+        choice.require_some(cube)
+        # Named bands may be in any order, so a missing one has no neighbours to be bridged from.
+        values, bridged, notes = spectra[:, pairing.channels[choice.used]], 0, list(pairing.notes)
     else:
         values, bridged = resample(spectra, library.wavelength_nm, None)
         values = values[:, _channels_by_position(cube, library, choice)]
         lacking = cube.name if cube.wavelength_nm is None else library.source
-        notes = [Note("bands", f"{lacking} has no wavelengths; bands are matched by position.")]
+        notes = [Note("bands", f"{lacking} has no wavelengths; bands are matched by position."), *pairing.notes]
     if bridged:
         notes.append(Note("library", f"Bridged short runs of missing channels in {bridged:,} spectra."))
 
@@ -56,9 +63,16 @@ def match_library_bands(cube: Cube, library: Library, choice: BandChoice) -> Mat
     return MatchedLibrary(values, kept, notes + _zeroed_band_notes(values, choice.used))
 
 
-def _without_fill(spectra: np.ndarray) -> np.ndarray:
-    fill = np.isin(spectra, _FILL_VALUES)
-    return np.where(fill, np.nan, spectra) if fill.any() else spectra
+def _resampling_notes(name: str, wavelength_nm: np.ndarray, response: Response) -> list[Note]:
+    notes = [Note("bands", f"Library resampled to the cube's bands by {response.method}.")] if response.method else []
+    few_and_wide = len(wavelength_nm) <= _FEW_BANDS and np.median(local_spacing(wavelength_nm)) > _WIDE_SPACING_NM
+    if response.widths_guessed and few_and_wide:
+        text = (
+            f"{name} gives no band widths, so they were guessed from the spacing. With so few bands the guess can be "
+            "far off, and shifts the fractions. Give each band's wavelength and FWHM with --wavelengths FILE."
+        )
+        notes.append(Note("bands", text, warning=True))
+    return notes
 
 
 def _zeroed_band_notes(spectra: np.ndarray, bands: np.ndarray) -> list[Note]:
@@ -87,7 +101,7 @@ def _channels_by_position(cube: Cube, library: Library, choice: BandChoice) -> n
 
 
 def _complete_part(missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The bands to drop and the spectra to keep so that nothing is missing, losing as little as possible."""
+    """Return the bands to drop and the spectra to keep so that nothing is missing, losing as little as possible."""
     present = ~missing.all(axis=1)
     common = 2 * missing[present].sum(axis=0) <= present.sum()
     coverage = (~missing[:, common]).sum(axis=1)

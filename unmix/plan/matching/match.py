@@ -7,13 +7,19 @@ import numpy as np
 from unmix.errors import InputError, NoValidPixelError
 from unmix.notes import Note
 from unmix.options import Options
-from unmix.plan.matching.cube_bands import choose_cube_bands
-from unmix.plan.matching.decoding import Decoding, PixelState, undeclared_fill_values
-from unmix.plan.matching.fit_check import fit_warnings
+from unmix.plan.matching.band_names import NamePairing, pair_by_name
+from unmix.plan.matching.cube_bands import DROPPED_BY_SAMPLE, choose_cube_bands
+from unmix.plan.matching.decoding import Decoding, PixelState
 from unmix.plan.matching.library_bands import match_library_bands
-from unmix.plan.matching.scales import choose_scales
+from unmix.plan.matching.offsets import offset_warnings
+from unmix.plan.matching.scales import Stored, choose_scales
+from unmix.plan.matching.trial_fit import allows_shade
 from unmix.readers.cubes.cube import Cube
+from unmix.readers.fill_values import LARGEST_MEASUREMENT, fill_values_for
 from unmix.readers.libraries.library import Library
+
+_LARGEST_OFFSET = 1.0  # in reflectance
+_MOST_TIMES_LIBRARY = 1e6  # a value this many times the library's largest is fill, and would swamp every sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,34 +33,50 @@ class Match:
     cube_scale: float
     library_scale: float
     notes: tuple[Note, ...]
+    cube_offset: float = 0.0  # in reflectance; the median where bands differ
+    library_offset: float = 0.0
+    is_tentative: bool = False  # it rests on something that may be true only of the places sampled
 
 
 def match(cube: Cube, library: Library, sample: np.ndarray, options: Options) -> Match:
-    if cube.wavelength_nm is None and library.spectra.shape[1] == cube.band_count:
-        labelled = replace(cube, wavelength_nm=library.wavelength_nm, fwhm_nm=library.fwhm_nm)
-    else:
-        labelled = cube
-    nodata = cube.stored_nodata
-    markers = Decoding(np.arange(cube.band_count), nodata, undeclared_fill_values(sample, nodata))
+    has_wavelengths = cube.wavelength_nm is not None and library.wavelength_nm is not None
+    pairing = NamePairing() if has_wavelengths else pair_by_name(cube, library)
+    labelled = _with_library_wavelengths(cube, library, pairing)
+    markers = Decoding.of(cube)
+    markers = replace(markers, fill_values=fill_values_for(np.where(markers.missing(sample), np.nan, sample)))
     choice = choose_cube_bands(labelled, sample, markers, options)
-    matched = match_library_bands(cube, library, choice)
+    matched = match_library_bands(cube, library, choice, pairing)
     choice.require_some(cube)
 
-    decoding, declared_scale = _relative_decoding(replace(markers, bands=choice.used), cube)
-    pixels = _complete_pixels(cube, decoding, sample)
-    scales = choose_scales(pixels, matched.spectra, declared_scale, options.library_scale or library.scale)
-    offset = None if decoding.offset is None else decoding.offset / scales.cube
-    endmembers = matched.spectra / scales.library
-    used_nm = None if labelled.wavelength_nm is None else labelled.wavelength_nm[choice.used]
+    decoding, declared_pixels = _stored_pixels(cube, markers.on_bands(choice.used), sample, options)
+    declared_spectra = Stored(matched.spectra, options.library_scale or library.scale, options.library_offset or 0.0)
+    pixels = _without_false_scale(declared_pixels, options.cube_scale)
+    spectra = _without_false_scale(declared_spectra, options.library_scale)
+    scales = choose_scales(pixels, spectra, allows_shade(options))
+    endmembers = spectra.reflectance(scales.library)
+    gain = decoding.gain / scales.cube
+    offset = np.zeros(len(decoding.bands)) + pixels.offset
+    if decoding.offset is not None:
+        offset += decoding.offset / scales.cube
+    _require_solvable(cube, library, pixels.reflectance(scales.cube), endmembers)
     notes = [
         *choice.notes(),
         *matched.notes,
-        *_scale_note("Cube", scales.cube, options.cube_scale, declared_scale),
-        *_scale_note("Library", scales.library, options.library_scale, library.scale),
-        *fit_warnings(pixels / scales.cube, endmembers, used_nm),
+        *_scale_note("Cube", scales.cube, options.cube_scale, declared_pixels.scale, inferred=not pixels.scale),
+        *_scale_note("Library", scales.library, options.library_scale, library.scale, inferred=not spectra.scale),
+        *_offset_note(offset, options),
+        *offset_warnings(pixels, spectra, scales, options),
     ]
+    # Water taken for land gives a scale ten or a hundred times too small.
+    rare_scale = (not pixels.scale and scales.cube in (100, 1000)) or (not spectra.scale and scales.library == 1000)
+    largest = _MOST_TIMES_LIBRARY * max(np.abs(endmembers).max(), np.median(np.abs(pixels.values)) / scales.cube)
     return Match(
-        decoding=replace(decoding, gain=decoding.gain / scales.cube, offset=offset),
+        decoding=replace(
+            decoding,
+            gain=gain,
+            offset=offset if offset.any() else None,
+            largest=min(float(largest / np.max(gain)) or np.inf, LARGEST_MEASUREMENT),
+        ),
         endmembers=endmembers,
         kept=matched.kept,
         wavelength_nm=labelled.wavelength_nm,
@@ -63,38 +85,90 @@ def match(cube: Cube, library: Library, sample: np.ndarray, options: Options) ->
         cube_scale=scales.cube,
         library_scale=scales.library,
         notes=tuple(notes),
+        cube_offset=float(np.median(offset)),
+        library_offset=options.library_offset or 0.0,
+        is_tentative=rare_scale or any(reason in choice.dropped for reason in DROPPED_BY_SAMPLE),
     )
 
 
-def _relative_decoding(decoding: Decoding, cube: Cube) -> tuple[Decoding, float | None]:
-    """Splits the declared gains into one scale, and what differs between bands."""
-    offset = None if cube.offset is None else cube.offset[decoding.bands]
-    if cube.gain is None:
-        return replace(decoding, offset=offset), None
-    gain = cube.gain[decoding.bands]
-    if not (np.isfinite(gain) & (gain > 0)).all():
-        raise InputError(f"{cube.name}: declares a scale that is not above zero. Give the right one with --cube-scale.")
-    typical = float(np.median(gain))
-    relative = 1.0 if (gain == typical).all() else gain / typical
-    scale = float(f"{1 / typical:.12g}")
-    return replace(decoding, gain=relative, offset=None if offset is None else offset * scale), scale
-
-
-def _complete_pixels(cube: Cube, decoding: Decoding, sample: np.ndarray) -> np.ndarray:
+def complete_pixels(decoding: Decoding, sample: np.ndarray) -> np.ndarray:
+    """Return the sample's pixels that have every band used, or else its valid ones with their gaps filled."""
     pixels, state = decoding.apply(sample)
     if (state == PixelState.COMPLETE).any():
         return pixels[state == PixelState.COMPLETE]
     pixels = pixels[state == PixelState.PARTIAL]
-    if not len(pixels):
+    return np.where(np.isnan(pixels), np.nanmedian(pixels, axis=1, keepdims=True), pixels) if len(pixels) else pixels
+
+
+def _with_library_wavelengths(cube: Cube, library: Library, pairing: NamePairing) -> Cube:
+    """Give a cube without wavelengths those of the library channels that its bands are paired with."""
+    channels = pairing.channels
+    if channels is None and library.spectra.shape[1] == cube.band_count:
+        channels = np.arange(cube.band_count)
+    if cube.wavelength_nm is not None or channels is None:
+        return cube
+    wavelength_nm, fwhm_nm = (
+        None if values is None else np.where(channels < 0, np.nan, values[channels])
+        for values in (library.wavelength_nm, library.fwhm_nm)
+    )
+    return replace(cube, wavelength_nm=wavelength_nm, fwhm_nm=fwhm_nm)
+
+
+def _stored_pixels(cube: Cube, markers: Decoding, sample: np.ndarray, options: Options) -> tuple[Decoding, Stored]:
+    """Return a decoding that evens out the bands' declared gains, and the pixels that it gives."""
+    decoding, scale = markers, None
+    offset = 0.0 if cube.offset is None else cube.offset[markers.bands]
+    if cube.gain is not None:
+        gain = cube.gain[markers.bands]
+        if not (np.isfinite(gain) & (gain > 0)).all():
+            raise InputError(
+                f"{cube.name}: declares a scale that is not above zero. Give the right one with --cube-scale."
+            )
+        typical = float(np.median(gain))
+        decoding = replace(markers, gain=1.0 if (gain == typical).all() else gain / typical)
+        scale = float(f"{1 / typical:.12g}")
+    if not np.isfinite(offset).all():
+        raise InputError(f"{cube.name}: declares an offset that is not a number. Give it with --cube-offset.")
+    if scale in (None, 1) and options.cube_offset is None and np.abs(offset).max() > _LARGEST_OFFSET:
+        # A file that declares an offset such as -1000, and no scale, gives it in stored units.
+        decoding, offset = replace(decoding, offset=np.asarray(offset)), 0.0
+    if not len(pixels := complete_pixels(decoding, sample)):
         raise NoValidPixelError(
             f"{cube.name}: no pixel is valid: each lacks more than a fifth of the bands used, or is fill. "
             "Leave the incomplete bands out with --exclude, or check --nodata."
         )
-    return np.where(np.isnan(pixels), np.nanmedian(pixels, axis=1, keepdims=True), pixels)
+    return decoding, Stored(pixels, scale, offset)
 
 
-def _scale_note(what: str, scale: float, option: float | None, declared: float | None) -> list[Note]:
+def _without_false_scale(stored: Stored, option: float | None) -> Stored:
+    """Forget a declared scale of 1 on values that cannot be reflectance, since programs write 1 by default."""
+    return replace(stored, scale=None) if not option and stored.scale == 1 and stored.exceeds_reflectance else stored
+
+
+def _require_solvable(cube: Cube, library: Library, pixels: np.ndarray, endmembers: np.ndarray) -> None:
+    for name, side, size in (
+        (cube.name, "cube", np.median(np.abs(pixels))),
+        (library.source, "library", np.abs(endmembers).max()),
+    ):
+        if not size < LARGEST_MEASUREMENT:
+            raise InputError(
+                f"{name}: its values reach {size:.3g} after scaling, which is too large to solve. "
+                f"Check --{side}-scale and --{side}-offset."
+            )
+
+
+def _scale_note(what: str, scale: float, option: float | None, declared: float | None, inferred: bool) -> list[Note]:
     if option or scale == 1:
         return []
-    how = "as the file declares" if declared else f"inferred from the values; --{what.lower()}-scale overrides it"
+    how = "as the file declares"
+    if inferred:
+        despite = ", which are too large for the declared scale of 1" if declared else ""
+        how = f"inferred from the values{despite}; --{what.lower()}-scale overrides it"
     return [Note("scale", f"{what} values are divided by {scale:g} ({how}).")]
+
+
+def _offset_note(offset: np.ndarray, options: Options) -> list[Note]:
+    if options.cube_offset is not None or not offset.any():
+        return []
+    amount = f"{offset[0]:g}" if np.ptp(offset) == 0 else f"{offset.min():g} to {offset.max():g}"
+    return [Note("scale", f"An offset of {amount} is added to the cube's reflectance (as the file declares).")]

@@ -17,6 +17,7 @@ _ROWS_AT_ONCE = 512
 class Response(NamedTuple):
     weights: np.ndarray  # (sensor bands, library channels); a row sums to one, or is zero where there is no match
     method: str  # empty where the wavelengths are the same
+    widths_guessed: bool = False
 
 
 def spectral_response(
@@ -45,9 +46,10 @@ def spectral_response(
     # One grid with some bands left out on either side is still one grid.
     same_grid = coincide.mean() > 0.5 and np.median(spacing[nearest] / local_spacing(sensor_nm)) > _FINER
 
-    methods = set()
+    methods, widths_guessed = set(), False
     for band, (centre, width, node) in enumerate(zip(sensor_nm, fwhm, nearest, strict=True)):
         if resolution[node] < _FINER * width and not (same_grid and coincide[band]):
+            widths_guessed = sensor_fwhm_nm is None
             sigma = width * _SIGMA_PER_FWHM
             gaussian = (
                 np.where(np.abs(nodes - centre) < 5 * sigma, np.exp(-0.5 * ((nodes - centre) / sigma) ** 2), 0) * share
@@ -63,11 +65,11 @@ def spectral_response(
             towards = (centre - nodes[above - 1]) / spanned[above - 1]
             weights[band, order[above - 1 : above + 1]] = 1 - towards, towards
             methods.add("linear interpolation")
-    return Response(weights, " and ".join(sorted(methods)))
+    return Response(weights, " and ".join(sorted(methods)), widths_guessed)
 
 
 def local_spacing(wavelength_nm: np.ndarray) -> np.ndarray:
-    """For each band, the median interval around it, which gaps and overlaps do not sway."""
+    """Return the median interval around each band, which gaps and overlaps do not sway."""
     order = np.argsort(wavelength_nm, kind="stable")
     intervals = np.diff(wavelength_nm[order]) if len(order) > 1 else wavelength_nm
     around = np.lib.stride_tricks.sliding_window_view(np.pad(intervals, 4, mode="reflect"), 8)
@@ -77,7 +79,7 @@ def local_spacing(wavelength_nm: np.ndarray) -> np.ndarray:
 
 
 def resample(spectra: np.ndarray, library_nm: np.ndarray | None, weights: np.ndarray | None) -> tuple[np.ndarray, int]:
-    """(spectra, sensor bands), with NaN where a spectrum lacks a band; and in how many spectra a gap was bridged."""
+    """Return (spectra, sensor bands) with NaN where missing, and the number of spectra with a bridged gap."""
     parts, bridged = [], 0
     for first in range(0, len(spectra), _ROWS_AT_ONCE):
         part = spectra[first : first + _ROWS_AT_ONCE].copy()

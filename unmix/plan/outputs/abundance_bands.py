@@ -1,4 +1,4 @@
-"""Which band of the abundance raster each library spectrum counts towards."""
+"""Says which band of the abundance raster each library spectrum counts towards."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ class OutputBands:
 
 
 def choose_output_bands(library: Library, per_spectrum: bool) -> OutputBands:
-    """One band per class in order of first appearance, or one per spectrum in library order."""
+    """Return one band per class in order of first appearance, or one per spectrum in library order."""
     if per_spectrum or library.classes is None:
         return OutputBands(tuple(library.names), np.arange(len(library.names)), by_class=False)
     band_of_class = {name: band for band, name in enumerate(dict.fromkeys(library.classes))}

@@ -1,4 +1,4 @@
-"""The ground area of pixels."""
+"""Measures the ground area of pixels."""
 
 import re
 from dataclasses import dataclass
@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from affine import Affine
 from rasterio import warp
-from rasterio._err import CPLE_BaseError
 from rasterio.crs import CRS
-from rasterio.errors import RasterioError
 
 from unmix.readers.cubes.cube import Grid, Window
+from unmix.readers.gdal import GDAL_ERRORS
 
 _NODES = 65
 # UTM and national grids distort area by less than this, and their users expect whole pixels of 900 m².
@@ -24,14 +23,14 @@ class PixelAreas:
     nodes_m2: np.ndarray  # on an even lattice from the first pixel's centre to the last one's
 
     def within(self, window: Window) -> np.ndarray:
-        """(rows, cols) in m²."""
+        """Return each pixel's area in m², as (rows, cols)."""
         down = _interpolation(window.row, window.height, self.grid.height, self.nodes_m2.shape[0])
         across = _interpolation(window.col, window.width, self.grid.width, self.nodes_m2.shape[1])
         return down @ self.nodes_m2 @ across.T
 
 
 def measure_pixel_areas(grid: Grid) -> PixelAreas | None:
-    """None when the grid does not say how large its pixels are."""
+    """Return the pixels' areas, or None when the grid does not say how large they are."""
     if grid.transform is None or not grid.crs_wkt:
         return None
     crs = CRS.from_wkt(grid.crs_wkt)
@@ -70,14 +69,14 @@ def _geographic_areas(crs: CRS, transform: Affine, cols: np.ndarray, rows: np.nd
 
 
 def _projected_areas(crs: CRS, transform: Affine, cols: np.ndarray, rows: np.ndarray) -> np.ndarray | None:
-    """From each pixel's two axes in Earth-centred metres. None where the projection cannot be undone."""
+    """Return the areas that the pixels' axes span in Earth-centred metres, or None if the projection has no inverse."""
     cols = cols + np.array([-0.5, 0.5, 0, 0])[:, None, None]
     rows = rows + np.array([0, 0, -0.5, 0.5])[:, None, None]
     x = (transform.a * cols + transform.b * rows + transform.c).ravel()
     y = (transform.d * cols + transform.e * rows + transform.f).ravel()
     try:
         points = np.array(warp.transform(crs, "EPSG:4978", x, y, np.zeros(x.size)))
-    except (CPLE_BaseError, RasterioError):
+    except GDAL_ERRORS:
         return None
     if not np.isfinite(points).all():
         return None

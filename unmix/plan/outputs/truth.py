@@ -1,5 +1,6 @@
 """Pairs the bands of a truth raster with the output bands, by name."""
 
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ class TruthPairing:
     notes: tuple[Note, ...] = ()
 
     def estimated(self, abundances: np.ndarray) -> np.ndarray:
-        """(output bands, pixels) added up into (truth bands, pixels)."""
+        """Add up (output bands, pixels) into (truth bands, pixels)."""
         totals = np.zeros((len(self.names), abundances.shape[1]))
         for output, band in enumerate(self.truth_band_of_output):
             if band >= 0:
@@ -50,7 +51,8 @@ def pair_truth(path: str, names: Sequence[str], outputs: OutputBands, library: L
 
 
 def _key(name: str | None) -> str:
-    return " ".join((name or "").split()).casefold()
+    """Return the spelling that a name shares with its forms in other case, spacing or Unicode composition."""
+    return " ".join(unicodedata.normalize("NFKC", unicodedata.normalize("NFKD", name or "").casefold()).split())
 
 
 def _pair_in_turn(output_names: Sequence[str], truth_names: Sequence[str]) -> np.ndarray:

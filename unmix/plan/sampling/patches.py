@@ -1,4 +1,4 @@
-"""Bounded samples of small squares of pixels, chosen by their place or content and never by the file's layout."""
+"""Samples small squares of pixels, chosen by their place or content and never by the file's layout."""
 
 import math
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unmix.plan.matching.decoding import PixelState
+from unmix.plan.sampling.places import random_rank
 from unmix.plan.sampling.scene_pixels import ScenePixels, decode, read_keep
 from unmix.readers.cubes.cube import Window, pixel_major, reading_shape
 
@@ -32,34 +33,31 @@ class Cells(NamedTuple):
 
 
 def random_cells(scene: ScenePixels, count: int, seed: int) -> Cells:
-    def rank(cells: Cells) -> np.ndarray:
-        mixed = (cells.places.astype(np.uint64) + np.uint64(seed << 32)) * np.uint64(0x9E3779B97F4A7C15)
-        return (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
-
-    return best_cells(scene, rank, count)
+    """Return cells drawn at random from all that have a complete pixel."""
+    return best_cells(scene, lambda cells: random_rank(cells.places, seed), count)
 
 
 def best_cells(scene: ScenePixels, score: Callable[[Cells], np.ndarray], count: int) -> Cells:
-    """The cells that score highest, best first, from one pass over the scene."""
+    """Return the cells that score highest, best first, from one pass over the scene."""
     grid = scene.cube.grid
     rows, cols = (SIDE * math.ceil(side / SIDE) for side in reading_shape(scene.cube, _DECODED_PIXELS))
     kept: list[tuple[Cells, np.ndarray]] = []
-    lowest = None
+    cutoff = None
     for window in grid.window.split(rows, cols):
         stored, keep = scene.cube.source.read(window), read_keep(scene.mask, window)
         for part in window.split(SIDE * max(min(rows, 64) // SIDE, 1), _DECODED_PIXELS // min(rows, 64) // SIDE * SIDE):
             inner = part.inside(window).slices
-            cells = _cut(
+            cells = _into_cells(
                 *decode(scene.decoding, pixel_major(stored[inner]), None if keep is None else keep[inner]),
                 part,
                 grid.width,
             )
             scores = score(cells)
-            hopeful = np.arange(len(scores)) if lowest is None else np.flatnonzero(scores >= lowest)
-            kept.append((cells.take(hopeful), scores[hopeful]))
+            candidates = np.arange(len(scores)) if cutoff is None else np.flatnonzero(scores >= cutoff)
+            kept.append((cells.take(candidates), scores[candidates]))
             if sum(len(scores) for _, scores in kept) > 1.25 * count:
                 kept = [_top(kept, count)]
-                lowest = kept[0][1][-1]
+                cutoff = kept[0][1][-1]
     return _top(kept, count)[0]
 
 
@@ -70,7 +68,7 @@ def _top(parts: list[tuple[Cells, np.ndarray]], count: int) -> tuple[Cells, np.n
     return cells.take(best), scores[best]
 
 
-def _cut(reflectance: np.ndarray, state: np.ndarray, window: Window, scene_width: int) -> Cells:
+def _into_cells(reflectance: np.ndarray, state: np.ndarray, window: Window, scene_width: int) -> Cells:
     down, across = math.ceil(window.height / SIDE), math.ceil(window.width / SIDE)
 
     def by_cell(image: np.ndarray) -> np.ndarray:

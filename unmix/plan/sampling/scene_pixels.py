@@ -1,4 +1,4 @@
-"""A scene's pixels in reflectance, for the choices that must look beyond the first sample."""
+"""Gives a scene's pixels in reflectance, for the choices that must look beyond the first sample."""
 
 from dataclasses import dataclass
 
@@ -10,12 +10,12 @@ from unmix.readers.cubes.cube import Cube, Window
 
 
 def read_keep(mask: AlignedRaster | None, window: Window) -> np.ndarray | None:
-    """(rows, cols), True where the mask lets a pixel be unmixed."""
+    """Return (rows, cols), True where the mask lets a pixel be unmixed."""
     return None if mask is None else np.nan_to_num(mask.read(window)[..., 0]) != 0
 
 
 def decode(decoding: Decoding, stored: np.ndarray, keep: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """Reflectance (..., bands used) and PixelState (...) of stored values (..., all bands)."""
+    """Return the reflectance (..., bands used) and PixelState (...) of stored values (..., all bands)."""
     reflectance, state = decoding.apply(stored.reshape(-1, stored.shape[-1]))
     state = state.reshape(stored.shape[:-1])
     if keep is not None:
