@@ -48,7 +48,8 @@ class Stored:
         """Return the brightness of a typical spectrum and of a bright one. Glint and noisy bands do not sway them."""
         if not np.any(self.offset):
             return Levels(*(level / scale for level in self._stored_levels))
-        return Levels(*(max(level / scale + np.mean(self.offset), _DARKEST_LEVEL) for level in self._stored_levels))
+        offset = float(np.mean(self.offset))
+        return Levels(*(max(level / scale + offset, _DARKEST_LEVEL) for level in self._stored_levels))
 
     def brightest(self) -> "Stored":
         """Return the brightest few spectra, in their order."""
