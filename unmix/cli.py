@@ -1,4 +1,4 @@
-"""The `unmix` command: options in, exit code out. Nothing heavy is imported until there is work to do."""
+"""Defines the `unmix` command. Nothing heavy is imported until there is work to do."""
 
 import gc
 import io
@@ -6,7 +6,8 @@ import os
 import re
 import sys
 from collections.abc import Sequence
-from typing import Any
+from contextlib import suppress
+from typing import Any, TextIO
 
 import click
 
@@ -55,7 +56,7 @@ _GROUPS = _grouped_options()
 
 class _GroupedCommand(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """Also takes `--bounds` as four words, the way GDAL's tools do."""
+        """Parse the arguments, accepting `--bounds` as four words too, as GDAL's tools do."""
         if "--bounds" in args:
             first = args.index("--bounds") + 1
             edges = args[first : first + 4]
@@ -96,15 +97,27 @@ def _command(paths: tuple[str, ...], output: str | None, json: bool, quiet: bool
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
-    """The exit code of one command line."""
+    """Run one command line, and return its exit code."""
     try:
-        return int(_command.main(arguments, prog_name="unmix", standalone_mode=False))
+        code = int(_command.main(arguments, prog_name="unmix", standalone_mode=False))
+        if sys.stdout:
+            sys.stdout.flush()
+        return code
     except click.UsageError as error:
-        click.echo(f"error: {error.format_message()} (unmix --help lists the options)", err=True)
-        return 2
+        message, code = f"error: {error.format_message()} (unmix --help lists the options)", 2
     except (click.Abort, KeyboardInterrupt):
-        click.echo("Interrupted. Run again with --resume to continue from the finished blocks.", err=True)
-        return 130
+        message, code = "Interrupted. Run again with --resume to continue from the finished blocks.", 130
+    except BrokenPipeError:
+        return 1  # the reader has stopped, as `head` does, and needs no message
+    except OSError as error:
+        if os.environ.get("UNMIX_DEBUG"):
+            raise
+        # A run reports its own errors, so this one came from printing.
+        remedy = "Send it somewhere else; any finished result is saved, and --resume prints it again."
+        message, code = f"error: cannot write to standard output ({error.strerror or error}). {remedy}", 1
+    with suppress(OSError):
+        click.echo(message, err=True)
+    return code
 
 
 def main() -> None:
@@ -116,8 +129,15 @@ def main() -> None:
         sys.stdout.reconfigure(errors="replace")  # a name that the terminal cannot show must not fail a finished run
     code = run()
     gc.freeze()
-    if code:
-        # A normal exit would wait for the workers to finish blocks that nobody will use.
-        sys.stdout.flush()
-        sys.stderr.flush()
+    # A normal exit would wait for workers to finish unused blocks, and would complain of a stream that is closed.
+    if not all([_flushed(sys.stdout), _flushed(sys.stderr)]) or code:
         os._exit(code)
+
+
+def _flushed(stream: TextIO | None) -> bool:
+    try:
+        if stream:
+            stream.flush()
+    except OSError:
+        return False
+    return True

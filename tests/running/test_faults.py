@@ -14,7 +14,9 @@ import pytest
 from scenes import WAVELENGTHS, make_scene, read_raster, read_summary, write_pair, write_tiff
 
 import unmix
+from unmix.notes import logger
 from unmix.writers.folder import OutputFolder
+from unmix.writers.store import BlockStore
 
 # The command, which says when a block is saved and then waits, so that a signal can be aimed at a known moment.
 PAUSING = """
@@ -31,6 +33,14 @@ def save_then_wait(store, result):
 BlockStore.save = save_then_wait
 unmix.cli.main()
 """
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "protocol": "tcp",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+    "silence_logs": 50,
+}
 
 
 @pytest.fixture
@@ -166,11 +176,55 @@ def test_version_1_results_and_resume_state_still_open(command, tmp_path):
     )
 
 
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="this system has no device that is always full")
+def test_output_that_cannot_be_printed_gives_no_traceback(command, pair):
+    words = [sys.executable, "-m", "unmix", *pair, "--no-report", "--resume"]
+    with Path("/dev/full").open("w") as full:
+        failed = subprocess.run([*words, "--json", "--quiet"], stdout=full, stderr=subprocess.PIPE, text=True)
+    assert failed.returncode == 1 and failed.stderr.startswith("error: cannot write to standard output")
+    assert len(failed.stderr.splitlines()) == 1 and read_summary("cube_unmixed")["pixels"]["valid"] == 120
+    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        process.stdout.close()
+        assert process.stderr.read() == "cube_unmixed is already finished; skipped.\n"
+
+
+def test_unmix_debug_shows_where_a_cube_of_a_batch_failed(command, pair, monkeypatch):
+    arguments = ["absent.tif", *pair, "--dry-run"]
+    assert "Traceback" not in command(*arguments)[2]
+    monkeypatch.setenv("UNMIX_DEBUG", "1")
+    code, out, err = command(*arguments)
+    assert code == 1 and "planned" in out and "Traceback" in err and "read_scene" in err
+
+
+def test_losing_every_worker_and_then_the_scheduler_is_explained(command, large_pair, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    save, warn = BlockStore.save, logger.warning
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **LOOPBACK) as cluster,
+        monkeypatch.context() as patch,
+    ):
+        patch.setattr(
+            BlockStore,
+            "save",
+            lambda *arguments: (
+                save(*arguments),
+                [cluster.sync(worker.close) for worker in list(cluster.workers.values())],
+            ),
+        )
+        patch.setattr(logger, "warning", lambda *arguments: (warn(*arguments), cluster.close()))
+        code, _, err = command(*large_pair, "--no-report", "--quiet", "--scheduler", cluster.scheduler_address)
+    warning, error = [line for line in err.splitlines() if line.startswith(("warning", "error"))]
+    assert code == 1 and "no workers" in warning and "dask worker tcp://127.0.0.1" in warning
+    assert "cluster failed" in error and "--resume" in error
+    assert command(*large_pair, "--no-report", "--resume")[0] == 0
+    assert read_summary("cube_unmixed")["running"]["resumed"] >= 1
+
+
 @pytest.fixture
 def cluster(tmp_path):
     """A scheduler and two worker processes on loopback."""
     distributed = pytest.importorskip("distributed")
-    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None, silence_logs=50) as scheduler:
+    with distributed.LocalCluster(n_workers=0, **LOOPBACK) as scheduler:
         words = [
             sys.executable,
             "-m",
@@ -179,7 +233,16 @@ def cluster(tmp_path):
             "--host",
             "127.0.0.1",
         ]
-        words += ["--nthreads", "1", "--no-nanny", "--no-dashboard", "--local-directory", str(tmp_path)]
+        words += [
+            "--nthreads",
+            "1",
+            "--no-nanny",
+            "--no-dashboard",
+            "--dashboard-address",
+            "127.0.0.1:0",
+            "--local-directory",
+            str(tmp_path),
+        ]
         workers = [subprocess.Popen(words, stderr=subprocess.DEVNULL, cwd=tmp_path.parent) for _ in range(2)]
         try:
             deadline = time.monotonic() + 90

@@ -1,9 +1,10 @@
 """Runs the tasks on a dask.distributed cluster. Results come back to this process, the one writer."""
 
-import itertools
 import logging
+import queue
+from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from unmix.driver.task import Job, TaskResult, run_task
@@ -14,6 +15,11 @@ from unmix.readers.cubes.cube import Window
 
 _CONNECT_SECONDS = 10
 _TASKS_PER_THREAD = 3  # enough that no worker waits for the writer, few enough that results cannot pile up
+_POLL_SECONDS = 1
+_NO_WORKERS = (
+    "The cluster has no workers, so the run is waiting. Start one with 'dask worker {address}', "
+    "or press Ctrl-C and run again later with --resume."
+)
 
 
 @contextmanager
@@ -31,49 +37,71 @@ def connected(address: str) -> Iterator[Any]:
             f"--scheduler {address}: no dask scheduler answers there. Check the address (tcp://HOST:PORT), or start "
             "one with 'dask scheduler'."
         ) from None
-    # What the cluster has to say of a failure reaches the user as our own message.
-    chatter = logging.getLogger("distributed")
-    level = chatter.level
-    chatter.setLevel(logging.CRITICAL)
+    # Failures reach the user as our own messages, so these libraries' tracebacks would only repeat them.
+    levels = {library: library.level for library in map(logging.getLogger, ("distributed", "tornado", "asyncio"))}
+    for library in levels:
+        library.setLevel(logging.CRITICAL + 1)
     try:
-        with client:
-            yield client
+        yield client
     finally:
-        chatter.setLevel(level)
+        with suppress(Exception):  # closing fails when the scheduler has gone
+            client.close(timeout=_CONNECT_SECONDS)
+        for library, level in levels.items():
+            library.setLevel(level)
 
 
 def run_on_cluster(client: Any, job: Job, windows: Sequence[Window], save: Save) -> None:
-    """The scheduler runs a lost worker's tasks again elsewhere."""
-    from distributed import KilledWorker, as_completed
+    """Solve the windows on the cluster, and save each result. The scheduler runs a lost worker's tasks again."""
+    for result in _results(client, job, windows):
+        save(result)
+
+
+def _results(client: Any, job: Job, windows: Sequence[Window]) -> Iterator[TaskResult]:
+    from distributed import KilledWorker
     from distributed.client import CancelledError
 
-    if not client.nthreads():
-        logger.warning("The cluster has no workers yet; waiting for one.")
-    # The job is a task of its own, so that it travels once and can be had again after its holder dies.
-    shared = client.submit(_as_given, job, pure=False)
-    waiting, running = iter(windows), as_completed(loop=client.loop)
-
-    def top_up() -> None:
-        room = _TASKS_PER_THREAD * max(sum(client.nthreads().values()), 1) - running.count()
-        for window in itertools.islice(waiting, max(room, 0)):
-            running.add(client.submit(_run_remotely, shared, *window, pure=False))
-
+    waiting, running, had_workers = deque(windows), set[Any](), True
+    done: queue.SimpleQueue[Any] = queue.SimpleQueue()
     try:
-        top_up()
-        for future in running:
-            result = _result_of(future, job)
-            top_up()
-            save(result)
-    except (KilledWorker, CancelledError, OSError) as error:
+        # The job is a task of its own, so that it travels once and is computed again if its worker dies.
+        shared = client.submit(_as_given, job, pure=False)
+        while waiting or running:
+            threads = sum(client.nthreads().values())
+            if had_workers and not threads:
+                logger.warning("%s", _NO_WORKERS.format(address=client.scheduler.address))
+            had_workers = bool(threads)
+            while waiting and len(running) < _TASKS_PER_THREAD * max(threads, 1):
+                running.add(future := client.submit(_run_remotely, shared, *waiting.popleft(), pure=False))
+                future.add_done_callback(done.put)
+            try:
+                future = done.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                continue
+            if (result := _result_of(future, job)) is None:
+                future.add_done_callback(done.put)
+            else:
+                running.remove(future)
+                yield result
+    except Exception as error:
+        if client.status != "running" or isinstance(error, OSError | CancelledError):
+            cause, remedy = "the connection was lost", "Check that its scheduler is running"
+        elif isinstance(error, KilledWorker):
+            cause, remedy = "a block killed every worker that ran it", "Give the workers more memory, or lower --memory"
+        else:
+            raise
         raise UnmixError(
-            f"{job.cube.name}: the cluster failed ({type(error).__name__}). Check its scheduler and its workers' "
-            "memory, and run again with --resume."
+            f"{job.cube.name}: the cluster failed ({cause}). {remedy}, and run again with --resume."
         ) from error
 
 
-def _result_of(future: Any, job: Job) -> TaskResult:
+def _result_of(future: Any, job: Job) -> TaskResult | None:
+    """Return a finished task's result, or None if it was lost with its worker and is being computed again."""
     try:
-        return future.result()
+        return future.result(timeout=_POLL_SECONDS)
+    except TimeoutError:
+        if future.status == "error":
+            raise
+        return None
     except InputError as error:
         raise InputError(f"{error} (A worker read it; workers must see {job.cube.name} at the same path.)") from None
 

@@ -1,4 +1,4 @@
-"""Results in the compact form in which they travel to the writer and wait on disk.
+"""Packs results into the compact form in which they are sent to the writer and stored.
 
 Abundances of a large library are nearly all zero, so a band is kept as one bit a pixel and its other values.
 """
@@ -20,7 +20,7 @@ class PackedBands(NamedTuple):
 
 @dataclass(frozen=True)
 class Piece:
-    """A rectangle of results, each layer in groups of BANDS_PER_GROUP bands."""
+    """Holds a rectangle of results, each layer in groups of BANDS_PER_GROUP bands."""
 
     window: Window
     valid: bytes
@@ -28,7 +28,7 @@ class Piece:
 
 
 def pack_piece(window: Window, valid: np.ndarray, layers: dict[str, np.ndarray]) -> Piece:
-    """`valid` is (rows, cols), and each layer (bands, valid pixels)."""
+    """Pack a window's results. `valid` is (rows, cols), and each layer is (bands, valid pixels)."""
     packed = {
         name: [_pack(layer[first : first + BANDS_PER_GROUP]) for first in range(0, len(layer), BANDS_PER_GROUP)]
         for name, layer in layers.items()
@@ -37,7 +37,7 @@ def pack_piece(window: Window, valid: np.ndarray, layers: dict[str, np.ndarray])
 
 
 def unpack_bands(window: Window, valid: bytes, packed: PackedBands, band_count: int) -> np.ndarray:
-    """float32 (bands, rows, cols), with NaN at nodata."""
+    """Return one group of bands as float32 (bands, rows, cols), with NaN at nodata."""
     is_valid = _bits(valid, window.height * window.width)
     solved = np.count_nonzero(is_valid)
     bands = np.zeros(band_count * solved, dtype=np.float32)

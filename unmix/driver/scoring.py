@@ -9,7 +9,7 @@ from unmix.solvers.measures import decibels
 
 
 class TruthErrors(NamedTuple):
-    """Sums over the pixels that have both an estimate and a truth. Blocks add up term by term."""
+    """Holds sums over the pixels that have both an estimate and a truth. Blocks add up term by term."""
 
     pixels: np.ndarray
     # One value per truth band:
@@ -26,7 +26,7 @@ class TruthErrors(NamedTuple):
 def compare_with_truth(
     pairing: TruthPairing, abundances: np.ndarray, truth: np.ndarray
 ) -> tuple[TruthErrors, np.ndarray]:
-    """Both arrays are (bands, pixels). Also gives each pixel's abundance RSNR, NaN where it has no truth."""
+    """Return the error sums, and each pixel's abundance RSNR (NaN without truth). Both arrays are (bands, pixels)."""
     # Reference maps often hold zero in every band where nothing was mapped.
     known = np.isfinite(truth).all(axis=0) & (truth != 0).any(axis=0)
     truth, abundances = truth[:, known].astype(np.float64), abundances[:, known]

@@ -1,4 +1,4 @@
-"""Sums and extremes of a block's results, from which the scene's statistics follow."""
+"""Computes the sums and extremes of a block's results, from which the scene's statistics follow."""
 
 from collections.abc import Iterable
 
@@ -41,7 +41,7 @@ def merge_tallies(tallies: Iterable[Tally]) -> Tally:
 
 
 def band_statistics(tally: Tally, layer: str) -> dict[str, np.ndarray]:
-    """Count, minimum, maximum, mean and stddev of each band; NaN for a band with no value."""
+    """Return the count, minimum, maximum, mean and stddev of each band, with NaN for a band that has no value."""
     count = tally[f"{layer}.count"]
     divisor = np.where(count > 0, count, np.nan)
     mean = tally[f"{layer}.sum"] / divisor

@@ -1,4 +1,4 @@
-"""One task: read a window, unmix it, and pack the results for the writer."""
+"""Runs one task: reads a window, unmixes it, and packs the results for the writer."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ from unmix.readers.cubes.cube import Cube, Window, pixel_major
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """All that a worker needs, in this process or another."""
+    """Holds all that a worker needs, in this process or another."""
 
     cube: Cube
     plan: Plan
@@ -59,7 +59,7 @@ def _slab_shape(window: Window, pixels: int, halo: int) -> tuple[int, int]:
 
 
 def _part_of(block: Block, part: Window, halo: int) -> Block:
-    """`part` is counted from the corner of the block's core."""
+    """Return a part of the block with its halo. `part` is counted from the corner of the block's core."""
     core = part._replace(row=part.row + block.core.row, col=part.col + block.core.col)
     outer = core.grown(halo).clipped(Window(0, 0, *block.stored.shape[:2]))
     return Block(

@@ -16,12 +16,12 @@ Save = Callable[[TaskResult], None]
 
 
 def single_threaded_blas() -> AbstractContextManager[Any]:
-    """Workers already fill the cores, and BLAS threads on top of them would only contend."""
+    """Return a context that limits BLAS to one thread, because the workers already fill the cores."""
     return threadpool_limits(limits=1, user_api="blas")
 
 
 def run_on_threads(job: Job, windows: Sequence[Window], save: Save, workers: int) -> None:
-    """`save` is called from the workers. A result is saved by the task that made it, so none can pile up."""
+    """Solve the windows on threads. Each task calls `save` with its own result, so that none can pile up."""
     graph: dict[Any, Any] = {
         ("unmix", index): (partial(_run_and_save, job, window, save),) for index, window in enumerate(windows)
     }

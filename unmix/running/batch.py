@@ -1,5 +1,6 @@
-"""Several cubes against one library. One cube's failure does not stop the others."""
+"""Unmixes several cubes against one library. One cube's failure does not stop the others."""
 
+import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from pathlib import Path
 from unmix.errors import UnmixError
 from unmix.notes import logger
 from unmix.options import Options
+from unmix.readers.cubes.aligned import raster_files
 from unmix.readers.cubes.opening import read_scene
 from unmix.readers.libraries.library import Library
 from unmix.running.single_cube import cube_stem, unmix_scene
@@ -28,13 +30,18 @@ def run_batch(
     cubes: Sequence[str], library: Library, output: Path, options: Options, progress: Progress
 ) -> list[Outcome]:
     folders, outcomes = batch_folders(cubes, output), []
+    # One cube may be, or may read, a file in another's output folder.
+    also_read = [
+        file for cube in folders for file in (raster_files(cube) if cube.lower().endswith(".vrt") else [Path(cube)])
+    ]
+    also_read = [file for file in also_read if file.resolve().is_relative_to(output.resolve())]
     for number, (cube, folder) in enumerate(folders.items(), start=1):
         logger.info("[%d/%d] %s", number, len(folders), cube)
         try:
-            summary, skipped = unmix_scene(read_scene(cube, options), library, folder, options, progress)
+            summary, skipped = unmix_scene(read_scene(cube, options), library, folder, options, progress, also_read)
         except Exception as error:
             message = describe_failure(error)
-            logger.error("%s", message)
+            logger.error("%s", message, exc_info=is_debugging())
             outcomes.append(Outcome(cube, str(folder), "failed", error=message))
         else:
             status = "skipped" if skipped else "planned" if options.dry_run else "done"
@@ -43,11 +50,11 @@ def run_batch(
 
 
 def batch_folders(cubes: Sequence[str], output: Path) -> dict[str, Path]:
-    """Cubes that share a stem are told apart by their folders or suffixes, so that their order does not matter."""
+    """Return each cube's folder, whatever their order. Cubes that share a stem get their folder's name or suffix."""
     paths = {cube: path for path, cube in {Path(cube).absolute(): cube for cube in cubes}.items()}
     names = {cube: cube_stem(cube) for cube in paths}
     for depth in range(1, max(len(path.parts) for path in paths.values()) + 1):
-        # Compared without case, as macOS and Windows do.
+        # Names are compared without case, as macOS and Windows do.
         taken = Counter(name.casefold() for name in names.values())
         for cube, path in paths.items():
             if taken[names[cube].casefold()] > 1:
@@ -59,6 +66,11 @@ def batch_folders(cubes: Sequence[str], output: Path) -> dict[str, Path]:
         seen[key := names[cube].casefold()] += 1
         names[cube] += f"_{seen[key]}" if seen[key] > 1 else ""
     return {cube: output / name for cube, name in names.items()}
+
+
+def is_debugging() -> bool:
+    """Return whether UNMIX_DEBUG asks for tracebacks."""
+    return bool(os.environ.get("UNMIX_DEBUG"))
 
 
 def describe_failure(error: Exception) -> str:

@@ -1,22 +1,25 @@
-"""What a result was made from, so that `resume` can tell whether it is asked for the same thing."""
+"""Records what a result was made from, so that `resume` can tell whether it is asked for the same thing."""
 
 import hashlib
 import json
-import shlex
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from unmix.options import DECLARATIONS, Options, flag, option_values
 from unmix.options.presets import PRESETS
+from unmix.readers.cubes.aligned import raster_files
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.libraries.library import Library
+from unmix.writers.ownership import SIDE_ENDINGS
 
-INPUT_FILE_OPTIONS = tuple(name for name, declared in DECLARATIONS.items() if declared.is_input_file)
+_INPUT_FILE_OPTIONS = tuple(name for name, declared in DECLARATIONS.items() if declared.is_input_file)
+# Runs of release 0.1.0 recorded these for --preset minerals. The same command must still resume them.
+_FIRST_MINERALS_PRESET = {"prune": True, "spatial": True}
 
 
 def describe_request(cube: Cube, library: Library, options: Options) -> dict[str, Any]:
-    """The `inputs` and `settings` of the summary."""
+    """Return the `inputs` and `settings` of the summary."""
     grid = cube.grid
     inputs: dict[str, Any] = {
         "cube": {
@@ -38,52 +41,52 @@ def describe_request(cube: Cube, library: Library, options: Options) -> dict[str
             "sha256": _digest(library),
         },
     }
-    for name in INPUT_FILE_OPTIONS:
+    if library.band_names is not None:
+        inputs["library"]["band_names"] = list(library.band_names)
+    for name in _INPUT_FILE_OPTIONS:
         if path := getattr(options, name):
-            inputs[name] = {"path": path, "files": _stamps([Path(path)])}
-    return {"inputs": inputs, "settings": _settings(options), "turned_off": _turned_off(options)}
+            # A GIS writes side files whenever it shows a raster, which is no change to the input.
+            files = [file for file in raster_files(path) if not file.name.endswith(SIDE_ENDINGS)]
+            inputs[name] = {"path": path, "files": _stamps(files or [Path(path)])}
+    return {"inputs": inputs, "settings": _settings(options), "turned_off": turned_off(options)}
 
 
-def changes(earlier: dict[str, Any], request: dict[str, Any]) -> list[str]:
-    """What differs between two requests, in a user's words. How a path is spelt does not count."""
+def input_files(cube: Cube, library: Library, options: Options) -> list[Path]:
+    """Return every file that the run reads, with the sources behind a VRT."""
+    named = (path for name in _INPUT_FILE_OPTIONS if (path := getattr(options, name)))
+    return [*cube.files, *library.files, *(file for path in named for file in raster_files(path))]
+
+
+def changes(earlier: dict[str, Any], request: dict[str, Any], options: Options, saved_ns: int) -> list[str]:
+    """Return what differs, in a user's words, between a request and an earlier one that was saved at `saved_ns`."""
     changed = [
-        f"the {name} file" if name in INPUT_FILE_OPTIONS else f"the {name}"
-        for name in ("cube", "library", *INPUT_FILE_OPTIONS)
-        if _content(earlier["inputs"].get(name, {})) != _content(request["inputs"].get(name, {}))
+        f"the {name} file" if name in _INPUT_FILE_OPTIONS else f"the {name}"
+        for name in ("cube", "library", *_INPUT_FILE_OPTIONS)
+        if not _is_same_input(earlier["inputs"].get(name), request["inputs"].get(name), saved_ns)
     ]
     # An option that did not exist when the earlier run was made counts as left at its default.
     before, now = _settings(Options()) | earlier["settings"], dict(request["settings"])
     for settings in (before, now):
-        settings["preset"] = _preset_with_own_steps(settings["preset"])
-    differing = [name for name in now if now[name] != before[name] and name not in INPUT_FILE_OPTIONS]
+        settings["preset"] = preset_with_own_steps(settings["preset"])
+    ignored = set(_INPUT_FILE_OPTIONS)
+    if "the library" not in changed:
+        ignored.add("class_column")  # the library's digest covers its classes
+    if "turned_off" not in earlier and before["preset"] == now["preset"] == "minerals":
+        implied = _settings(Options()) | _FIRST_MINERALS_PRESET
+        ignored |= {name for name in now.keys() - options.given - {"preset"} if before[name] == implied[name]}
+    differing = [name for name in now if now[name] != before[name] and name not in ignored]
     differing += sorted(set(earlier.get("turned_off", request["turned_off"])) ^ set(request["turned_off"]))
     return changed + [flag(name) for name in dict.fromkeys(differing) if DECLARATIONS[name].changes_result]
 
 
-def command_line(cube: Cube, library: Library, folder: Path, options: Options) -> str:
-    """Return the command that repeats the run, with the options that a preset stood for written out."""
-    words = ["unmix", cube.name, library.source, "-o", str(folder)]
-    values = option_values(options) | {"preset": _preset_with_own_steps(options.preset)}
-    defaults, turned_off = option_values(Options()), _turned_off(options)
-    for name, value in values.items():
-        declared = DECLARATIONS[name]
-        if not declared.changes_result or (value == defaults[name] and name not in turned_off):
-            continue
-        if declared.metavar is not None:
-            words += [flag(name), declared.as_text(value)]
-        elif value or declared.negatable:
-            words.append(flag(name if value else f"no_{name}"))
-    return shlex.join(words)
-
-
-def _preset_with_own_steps(preset: str | None) -> str | None:
+def preset_with_own_steps(preset: str | None) -> str | None:
     """Return the preset's name, or None if its options alone give the same result."""
     return None if preset in PRESETS and not PRESETS[preset].has_own_steps else preset
 
 
-def _turned_off(options: Options) -> list[str]:
+def turned_off(options: Options) -> list[str]:
     """Return the model and solver options that the user set to their defaults, overruling a preset's own choice."""
-    if not _preset_with_own_steps(options.preset):
+    if not preset_with_own_steps(options.preset):
         return []
     values, defaults = option_values(options), option_values(Options())
     overruled = {"normalize", "shade", "weighting", *PRESETS[str(options.preset)].options}
@@ -95,8 +98,17 @@ def _settings(options: Options) -> dict[str, Any]:
     return dict(json.loads(json.dumps(option_values(options)), parse_constant=str))
 
 
-def _content(description: dict[str, Any]) -> Any:
-    return description.get("sha256") or description.get("files")
+def _is_same_input(earlier: dict[str, Any] | None, now: dict[str, Any] | None, saved_ns: int) -> bool:
+    """Return whether two descriptions are of the same content. How a path is spelt does not count."""
+    if earlier is None or now is None:
+        return earlier is now
+    if "sha256" in now:
+        band_names = now.get("band_names")
+        return bool(earlier["sha256"] == now["sha256"] and earlier.get("band_names", band_names) == band_names)
+    # Release 0.1.0 did not record the files behind a VRT. Those count as unchanged if they are older than its run.
+    unrecorded = [stamp for stamp in now["files"] if stamp not in earlier["files"]]
+    is_kept = all(stamp in now["files"] for stamp in earlier["files"])
+    return is_kept and all(stamp["modified_ns"] <= saved_ns for stamp in unrecorded)
 
 
 def _stamps(files: Iterable[Path]) -> list[dict[str, Any]]:

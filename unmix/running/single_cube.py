@@ -1,8 +1,8 @@
-"""`unmix_file`: from a cube and a library on disk to a folder of results."""
+"""Provides `unmix_file`, which turns a cube and a library on disk into a folder of results."""
 
 import os
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,10 @@ from unmix.readers.cubes.cube import Cube
 from unmix.readers.cubes.opening import read_scene
 from unmix.readers.libraries.library import Library
 from unmix.readers.libraries.loading import load_library
-from unmix.running.provenance import INPUT_FILE_OPTIONS, changes
+from unmix.running.provenance import changes, input_files
 from unmix.running.stages import Progress, Run
-from unmix.writers.folder import SUMMARY, OutputFolder
+from unmix.writers.folder import OutputFolder
+from unmix.writers.ownership import SUMMARY
 from unmix.writers.summary import Summary, read_summary
 
 PathLike = str | os.PathLike[str]
@@ -46,10 +47,15 @@ def cube_stem(path: PathLike) -> str:
 
 
 def unmix_scene(
-    cube: Cube, library: Library, path: Path, options: Options, progress: Progress | None
+    cube: Cube,
+    library: Library,
+    path: Path,
+    options: Options,
+    progress: Progress | None,
+    also_read: Iterable[Path] = (),
 ) -> tuple[Summary, bool]:
-    """The summary, and whether `resume` found it already there."""
-    folder = OutputFolder(path)
+    """Return the summary, and whether `resume` found it already there. No file in `also_read` is replaced."""
+    folder = OutputFolder(path, [*input_files(cube, library, options), *also_read])
     run = Run(cube, library, folder, options, progress)
     if options.dry_run:
         return run.describe(), False
@@ -57,29 +63,29 @@ def unmix_scene(
         with folder.claimed():
             if (finished := _finished_result(run)) is not None:
                 return finished, True
-            _check_replaceable(run)
+            _refuse_to_overwrite(run)
             return run.execute(), False
     except (OSError, sqlite3.Error) as error:
         cause = (getattr(error, "strerror", None) or str(error)).rstrip(".")
         raise UnmixError(
-            f"{path}: writing failed ({cause}). Make room on that disk, or mend it, and run again with "
+            f"{path}: writing failed ({cause}). Free some space on that disk, or fix its fault, and run again with "
             "--resume. Any earlier result is unchanged."
         ) from error
 
 
 def _finished_result(run: Run) -> Summary | None:
-    """With `resume`, the result that is already there, if it is the one asked for."""
+    """With `resume`, return the summary of the result that is already there, if it is the one asked for."""
     folder, options = run.folder, run.options
-    if not options.resume or not folder.results():
+    if not options.resume or not (folder.path / SUMMARY).exists():
         return None
     try:
         summary = read_summary(folder.path / SUMMARY)
-        if changed := changes(summary, run.request):
+        if changed := changes(summary, run.request, options, (folder.path / SUMMARY).stat().st_mtime_ns):
             raise OutputError(
                 f"{folder.path}: cannot resume, as these changed since its result was made: {listed(changed)}. "
                 "Add --overwrite to replace it, or choose another folder with -o."
             )
-        if missing := [name for name in summary["files"] if name not in folder.results()]:
+        if missing := [name for name in summary["files"] if not (folder.path / name).exists()]:
             raise OutputError(f"{folder.path}: its result lacks {listed(missing)}. Add --overwrite to make it again.")
     except OutputError:
         if options.overwrite:
@@ -89,12 +95,9 @@ def _finished_result(run: Run) -> Summary | None:
     return summary
 
 
-def _check_replaceable(run: Run) -> None:
-    folder, options = run.folder, run.options
-    if (results := folder.results()) and not options.overwrite:
+def _refuse_to_overwrite(run: Run) -> None:
+    if (results := run.folder.ownership().results()) and not run.options.overwrite:
         raise OutputError(
-            f"{folder.path}: already holds a result ({listed(results)}). Add --overwrite to replace it, or "
+            f"{run.folder.path}: already holds a result ({listed(results)}). Add --overwrite to replace it, or "
             "choose another folder with -o."
         )
-    named = (Path(path) for name in INPUT_FILE_OPTIONS if (path := getattr(options, name)))
-    folder.refuse_to_replace([path for path in (*run.cube.files, *run.library.files, *named) if path.exists()])

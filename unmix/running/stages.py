@@ -1,30 +1,32 @@
-"""The stages of one scene's run: plan, solve the blocks, write the results."""
+"""Runs the stages for one scene: plan, solve the blocks, write the results."""
 
 import itertools
-import sqlite3
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from unmix.driver.cluster import connected, run_on_cluster
 from unmix.driver.preview import Preview, choose_preview
 from unmix.driver.tally import merge_tallies
 from unmix.driver.task import Job, TaskResult
 from unmix.driver.threads import Save, run_on_threads, single_threaded_blas
-from unmix.errors import InputError, OutputError
-from unmix.notes import Note, announce, listed
+from unmix.errors import InputError
+from unmix.notes import Note, announce
 from unmix.options import Options
 from unmix.plan.block_layout import Layout, choose_layout
 from unmix.plan.outputs.pixel_areas import measure_pixel_areas
 from unmix.plan.scene import make_plan
 from unmix.readers.cubes.cube import Cube, Window
 from unmix.readers.libraries.library import Library
-from unmix.running.provenance import changes, command_line, describe_request
-from unmix.writers import store as block_store
-from unmix.writers.folder import REPORT, SUMMARY, OutputFolder
+from unmix.running.provenance import describe_request
+from unmix.running.recorded_command import command_line
+from unmix.running.resuming import blocks_match_plan, describe_choices, interrupted_header
+from unmix.writers.folder import OutputFolder
+from unmix.writers.ownership import REPORT, SUMMARY
 from unmix.writers.rasters import describe_rasters, write_raster
 from unmix.writers.store import BlockStore
 from unmix.writers.summary import Summary, as_json_values, describe_plan, describe_results, write_summary
@@ -49,22 +51,23 @@ class Run:
         return as_json_values(self._summary)
 
     def execute(self) -> Summary:
-        """The folder must be claimed."""
+        """Plan, solve and publish the result, and return its summary. The caller must have claimed the folder."""
         with single_threaded_blas(), self._scheduler() as run_tasks:
-            earlier_shape = self._interrupted_block_shape()
+            earlier = interrupted_header(self.folder, self.request, self.options)
             job, layout = self._plan()
-            if earlier_shape is None:
-                self._start_afresh()
+            self.folder.ownership().refuse_to_replace([*self._summary["rasters"], SUMMARY], self.options.overwrite)
+            earlier_shape = self._keep_or_discard_blocks(job, earlier)
             try:
                 with closing(BlockStore(self.folder.store_path)) as store:
                     if earlier_shape is None:
-                        store.begin({**self.request, "block_shape": layout.block_shape})
+                        header = {"block_shape": layout.block_shape, "choices": describe_choices(job)}
+                        store.begin(self.request | header)
                     self._solve(
                         partial(run_tasks, job, workers=layout.workers), earlier_shape or layout.block_shape, store
                     )
                     summary = self._write(job, layout.workers, store)
             except InputError:
-                # Mending the input will change it, so these blocks could never be resumed.
+                # Fixing the input will change it, so these blocks could never be resumed.
                 if earlier_shape is None:
                     self.folder.discard_blocks()
                 raise
@@ -73,40 +76,26 @@ class Run:
 
     @contextmanager
     def _scheduler(self) -> Iterator[Callable[..., None]]:
-        """Connects first, so that a wrong address is refused before any work."""
+        """Yield the function that runs tasks. A cluster is contacted first, so that a wrong address costs no work."""
         if self.options.scheduler is None:
             yield run_on_threads
         else:
             with connected(self.options.scheduler) as client:
                 yield lambda job, windows, save, workers: run_on_cluster(client, job, windows, save)
 
-    def _interrupted_block_shape(self) -> tuple[int, int] | None:
-        """With `resume`, how the interrupted run cut the scene; it may have had other workers or memory."""
-        if not (self.options.resume and self.folder.store_path.exists()):
-            return None
-        try:
+    def _keep_or_discard_blocks(self, job: Job, header: dict[str, Any] | None) -> tuple[int, int] | None:
+        """Return the block shape of an interrupted run that can be continued. Otherwise discard any saved blocks."""
+        if header is not None:
             with closing(BlockStore(self.folder.store_path)) as store:
-                header = store.header()
-        except sqlite3.OperationalError:
-            raise
-        except sqlite3.DatabaseError:
-            raise self._cannot_resume("its saved blocks are damaged") from None
-        if header is None:
-            return None
-        if header["format_version"] > block_store.FORMAT_VERSION:
-            raise self._cannot_resume("a newer unmix began it")
-        if changed := changes(header, self.request):
-            raise self._cannot_resume(f"these changed since it was interrupted: {listed(changed)}")
-        rows, cols = header["block_shape"]
-        return rows, cols
-
-    def _cannot_resume(self, cause: str) -> OutputError:
-        return OutputError(f"{self.folder.path}: cannot resume the run, as {cause}. Leave out --resume to start over.")
-
-    def _start_afresh(self) -> None:
-        if self.folder.store_path.exists() and not self.options.resume:
+                if blocks_match_plan(job, store, header):
+                    rows, cols = header["block_shape"]
+                    return rows, cols
+            text = "Starting over: this version of unmix does not give the values that the interrupted run saved."
+            self._note(Note("resume", text))
+        elif self.folder.store_path.exists() and not self.options.resume:
             self._note(Note("resume", "Starting over: the interrupted run in this folder is dropped (no --resume)."))
         self.folder.discard_blocks()
+        return None
 
     def _plan(self) -> tuple[Job, Layout]:
         with self._stage("plan"):
@@ -140,7 +129,7 @@ class Run:
             run_tasks(waiting, save)
 
     def _write(self, job: Job, threads: int, store: BlockStore) -> Summary:
-        """Into the staging folder."""
+        """Write the rasters, report and summary to the staging folder."""
         grid, staging = self.cube.grid, self.folder.new_staging()
         with self._stage("write"):
             tally = merge_tallies(store.tallies())
@@ -151,19 +140,21 @@ class Run:
                 write_raster(staging / f"{raster.layer}.tif", raster, store, threads, self.options.cog)
                 self._progress("write", done / len(rasters))
         if job.preview is not None:
+            self._resolve_name_clashes()  # so that the report shows the warnings
             with self._stage("report"):
                 self._write_report(job, job.preview, store, staging)
-        summary = self._summary_so_far(staging)
+        self._resolve_name_clashes()
+        summary = self._summary_so_far()
         write_summary(staging / SUMMARY, summary)
         return summary
 
     def _write_report(self, job: Job, preview: Preview, store: BlockStore, staging: Path) -> None:
         try:
-            # Imported here: matplotlib takes half a second, and a fault in it must not cost the rasters.
+            # It is imported here because matplotlib takes half a second, and a fault in it must not cost the rasters.
             from unmix.writers.report.content import gather_content
             from unmix.writers.report.page import render_report
 
-            summary = self._summary_so_far(staging)
+            summary = self._summary_so_far()
             content = gather_content(job, preview, self.library, store, summary)
             (staging / REPORT).write_text(render_report(content, self.library, summary), "utf-8", errors="replace")
         except Exception as error:
@@ -171,11 +162,15 @@ class Run:
             text = f"The report could not be made ({type(error).__name__}: {error}). The rasters are complete."
             self._note(Note("report", text, warning=True))
 
-    def _summary_so_far(self, staging: Path) -> Summary:
-        files = [*sorted(path.name for path in staging.iterdir()), SUMMARY]
+    def _resolve_name_clashes(self) -> None:
+        self._note(*(note for note in self.folder.resolve_name_clashes() if asdict(note) not in self._summary["notes"]))
+        staged = self.folder.staged()
+        self._summary["rasters"] = {name: bands for name, bands in self._summary["rasters"].items() if name in staged}
+
+    def _summary_so_far(self) -> Summary:
         seconds = {**self._seconds, "total": sum(self._seconds.values())}
         timings = {stage: round(value, 3) for stage, value in seconds.items()}
-        return as_json_values(self._summary | {"files": files, "timings_s": timings})
+        return as_json_values(self._summary | {"files": self.folder.staged(), "timings_s": timings})
 
     def _note(self, *notes: Note) -> None:
         announce(notes)

@@ -1,7 +1,6 @@
-"""Runs one command line, and says how it went."""
+"""Runs one command line, prints its closing table or JSON, and returns its exit code."""
 
 import json
-import os
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -11,7 +10,7 @@ from unmix.errors import InputError, OutputError
 from unmix.notes import logger
 from unmix.options import parse_options
 from unmix.readers.libraries.loading import load_library
-from unmix.running.batch import describe_failure, run_batch
+from unmix.running.batch import describe_failure, is_debugging, run_batch
 from unmix.running.single_cube import unmix_file
 from unmix.terminal.messages import Messages
 from unmix.terminal.tables import print_batch, print_plan, print_result
@@ -30,7 +29,7 @@ def run_command(
                 loaded = load_library(library, options.class_column)
                 outcomes = run_batch(cubes, loaded, Path(output or "unmixed"), options, messages.progress)
         except Exception as error:
-            if os.environ.get("UNMIX_DEBUG"):
+            if is_debugging():
                 raise
             logger.error("%s", describe_failure(error))
             return 2 if isinstance(error, InputError | OutputError) else 1

@@ -1,22 +1,30 @@
-"""Notes, errors and the progress bar, all on stderr."""
+"""Shows notes, errors and the progress bar, all on stderr."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 from rich.text import Text
 
 from unmix.notes import logger
+from unmix.running.batch import is_debugging
+from unmix.terminal.native_output import native_stderr_switch
 
 _STAGES = {"plan": "Planning", "solve": "Unmixing", "write": "Writing", "report": "Drawing the report"}
 _PREFIXES = {logging.WARNING: ("warning: ", "yellow"), logging.ERROR: ("error: ", "red")}
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """Raise the error for the caller to handle, where rich would end the process."""
+        raise BrokenPipeError
+
+
 def plain_console(stderr: bool = False) -> Console:
-    """Names from users' files pass through it, so it interprets nothing."""
-    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    """Return a console that interprets no markup, because names from users' files pass through it."""
+    return _Console(stderr=stderr, markup=False, emoji=False, highlight=False)
 
 
 class Messages(logging.Handler):
@@ -32,15 +40,20 @@ class Messages(logging.Handler):
             transient=True,
             redirect_stdout=False,
         )
+        self._mute_libraries: Callable[[bool], object] = lambda muted: None
         self._shows_bar = self._console.is_interactive and not quiet
         self._stage, self._task = "", self._bar.add_task("", total=1.0, visible=False)
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._console.print(Text.assemble(_PREFIXES.get(record.levelno, ""), record.getMessage()), soft_wrap=True)
+        # A run goes on to its result even if nobody can read its messages.
+        with suppress(OSError):
+            self._console.print(Text.assemble(_PREFIXES.get(record.levelno, ""), self.format(record)), soft_wrap=True)
 
     def progress(self, stage: str, share: float) -> None:
         if stage != self._stage:
             self._stage = stage
+            # libtiff prints a line of its own for every write that a full disk refuses, past GDAL's error handling.
+            self._mute_libraries(stage == "write" and not is_debugging())
             self._bar.reset(self._task, description=_STAGES[stage], visible=True)
         self._bar.update(self._task, completed=share)
 
@@ -49,14 +62,11 @@ class Messages(logging.Handler):
         level = logger.level
         logger.addHandler(self)
         logger.setLevel(logging.INFO)
-        # It would otherwise remark on its font cache, and on a home folder that it cannot write to.
+        # matplotlib would otherwise remark on its font cache, and on a home folder that it cannot write to.
         logging.getLogger("matplotlib").setLevel(logging.ERROR)
         try:
-            if self._shows_bar:
-                self._bar.start()
-            yield
+            with native_stderr_switch() as self._mute_libraries, self._bar if self._shows_bar else nullcontext():
+                yield
         finally:
-            if self._shows_bar:
-                self._bar.stop()
             logger.removeHandler(self)
             logger.setLevel(level)

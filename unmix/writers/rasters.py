@@ -1,6 +1,5 @@
 """Assembles a layer of the block store into a GeoTIFF."""
 
-import ctypes
 import errno
 import itertools
 import math
@@ -14,9 +13,7 @@ from typing import Any
 import numpy as np
 import rasterio
 import rasterio.shutil
-from rasterio._err import CPLE_BaseError
 from rasterio.enums import Resampling
-from rasterio.errors import RasterioError
 from rasterio.windows import Window as RasterWindow
 
 from unmix._version import __version__
@@ -24,7 +21,7 @@ from unmix.driver.tally import Tally, band_statistics
 from unmix.plan.outputs.layers import LAYERS, Axis
 from unmix.plan.scene import Plan
 from unmix.readers.cubes.cube import Grid, Window
-from unmix.readers.gdal import CACHE_BYTES, blocks_are_on_disk, open_dataset
+from unmix.readers.gdal import CACHE_BYTES, GDAL_ERRORS, blocks_are_on_disk, open_dataset
 from unmix.writers.store import BlockStore, band_groups
 
 _TILE = 256
@@ -51,41 +48,25 @@ def describe_rasters(grid: Grid, plan: Plan, tally: Tally) -> list[Raster]:
 
 
 def write_raster(path: Path, raster: Raster, store: BlockStore, threads: int, cog: bool) -> None:
-    """Raises OSError unless the whole file reached the disk."""
+    """Write one raster, and raise OSError unless the whole file reached the disk."""
     with _gdal(path):
         plain = path.with_suffix(".plain.tif") if cog else path
         _write_tiles(plain, raster, store, threads)
-        _check_whole(plain)
+        _check_complete(plain)
         if cog:
             _copy_as_cog(plain, path, raster, threads)
-            _check_whole(path)
+            _check_complete(path)
             plain.unlink()
 
 
 @contextmanager
 def _gdal(path: Path) -> Iterator[None]:
     # Without side files (PAM), everything that describes a raster is inside it.
-    with rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_PAM_ENABLED="NO"), _quiet_libtiff():
+    with rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_PAM_ENABLED="NO"):
         try:
             yield
-        except (RasterioError, CPLE_BaseError) as error:
+        except GDAL_ERRORS as error:
             raise OSError(errno.EIO, f"{path.name} could not be written in full") from error
-
-
-@contextmanager
-def _quiet_libtiff() -> Iterator[None]:
-    """libtiff prints a line of its own for every write that a full disk refuses, past GDAL's error handling."""
-    try:
-        set_handler = ctypes.CDLL(rasterio.shutil.__file__).TIFFSetErrorHandler
-    except (OSError, AttributeError):
-        yield
-        return
-    set_handler.argtypes, set_handler.restype = [ctypes.c_void_p], ctypes.c_void_p
-    usual = set_handler(None)
-    try:
-        yield
-    finally:
-        set_handler(usual)
 
 
 def _write_tiles(path: Path, raster: Raster, store: BlockStore, threads: int) -> None:
@@ -106,12 +87,12 @@ def _write_tiles(path: Path, raster: Raster, store: BlockStore, threads: int) ->
             dataset.update_tags(band, **tags)
         parts = list(itertools.product(band_groups(dataset.count), grid.window.split(_TILE, _TILE * _TILES_AT_ONCE)))
         images = (store.read(raster.layer, *part) for part in parts)
-        for (bands, window), image in zip(parts, _one_ahead(images) if threads > 1 else images, strict=True):
+        for (bands, window), image in zip(parts, _prefetched(images) if threads > 1 else images, strict=True):
             dataset.write(image, [band + 1 for band in bands], window=RasterWindow.from_slices(*window.slices))
 
 
-def _one_ahead(images: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
-    """Unpacks the next image on another thread while GDAL takes this one."""
+def _prefetched(images: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    """Yield the images, unpacking the next on another thread while GDAL writes the current one."""
     with ThreadPoolExecutor(1) as pool:
         coming = pool.submit(next, images, None)
         while (image := coming.result()) is not None:
@@ -120,14 +101,17 @@ def _one_ahead(images: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
 
 
 def _copy_as_cog(source: Path, target: Path, raster: Raster, threads: int) -> None:
-    """GDAL's COG driver puts all bands in each tile, which with hundreds takes gigabytes and minutes."""
+    """Copy a raster to a cloud-optimised GeoTIFF, with overviews.
+
+    GDAL's COG driver is not used: it puts all bands in each tile, which with hundreds takes gigabytes and minutes.
+    """
     halvings = max(math.ceil(math.log2(max(raster.grid.height, raster.grid.width) / _TILE)), 0)
     # Averaging keeps fractions between 0 and 1 and their sum at one, but would invent codes.
     resampling = Resampling.nearest if LAYERS[raster.layer].holds_codes else Resampling.average
     with rasterio.Env(COMPRESS_OVERVIEW="DEFLATE", ZLEVEL_OVERVIEW=1), open_dataset(source, "r+") as dataset:
         dataset.build_overviews([2**level for level in range(1, halvings + 1)], resampling)
-    _check_whole(source)
-    # With few bands, tiles hold them all, as that driver's do: a web viewer then needs one request for each.
+    _check_complete(source)
+    # With few bands, tiles hold them all, as the COG driver's do: a web viewer then needs one request for each.
     interleave = "pixel" if len(raster.descriptions) <= _MOST_INTERLEAVED else "band"
     layout = _layout(raster.grid, threads) | {"interleave": interleave}
     rasterio.shutil.copy(source, target, copy_src_overviews=True, **layout)
@@ -148,8 +132,8 @@ def _layout(grid: Grid, threads: int) -> dict[str, Any]:
     }
 
 
-def _check_whole(path: Path) -> None:
-    """GDAL does not raise when the disk fills as it flushes or closes a file, so look for every tile."""
+def _check_complete(path: Path) -> None:
+    """Raise OSError if a tile is missing. GDAL does not raise when the disk fills as it flushes or closes a file."""
     with open_dataset(path) as dataset:
         levels = [{}, *({"overview_level": level} for level in range(len(dataset.overviews(1))))]
     for level in levels:

@@ -1,4 +1,4 @@
-"""Finished blocks on disk. The rasters are assembled from them, and an interrupted run continues from them.
+"""Keeps finished blocks on disk. The rasters are assembled from them, and an interrupted run continues from them.
 
 A GeoTIFF that was being written when a process died cannot be trusted, whereas an SQLite transaction is there
 whole or not at all. The store also lets blocks follow the input's layout while tiles follow the output's.
@@ -6,11 +6,13 @@ whole or not at all. The store also lets blocks follow the input's layout while 
 
 import io
 import json
+import os
 import sqlite3
 import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 
@@ -37,11 +39,11 @@ CREATE TABLE IF NOT EXISTS bands (
 
 
 class BlockStore:
-    """One writer, any number of threads."""
+    """Serves one process, with any number of threads."""
 
     def __init__(self, path: Path) -> None:
         self._lock = threading.Lock()
-        self._database = sqlite3.connect(path, check_same_thread=False)
+        self._database = sqlite3.connect(_without_locks(path), check_same_thread=False, uri=True)
         try:
             self._database.executescript(_SCHEMA)
         except sqlite3.Error:
@@ -53,7 +55,7 @@ class BlockStore:
             self._database.close()
 
     def header(self) -> dict[str, Any] | None:
-        """What the run that began this store said of itself."""
+        """Return the inputs, settings and block shape of the run that began this store."""
         found = self._database.execute("SELECT json FROM header").fetchone()
         return json.loads(found[0]) if found else None
 
@@ -84,13 +86,13 @@ class BlockStore:
                 )
 
     def tallies(self) -> Iterator[Tally]:
-        """In the scene's order, so that sums do not depend on which block finished first."""
+        """Yield the blocks' tallies in the scene's order, so that sums do not depend on which finished first."""
         for (tally,) in self._database.execute("SELECT tally FROM blocks ORDER BY row, col"):
             with np.load(io.BytesIO(tally)) as arrays:
                 yield dict(arrays)
 
     def read(self, layer: str, bands: range, window: Window) -> np.ndarray:
-        """float32 (bands, rows, cols) for one of `band_groups`. Every block must be finished."""
+        """Return float32 (bands, rows, cols) for one of `band_groups`. Every block in the window must be finished."""
         image = np.empty((len(bands), window.height, window.width), dtype=np.float32)
         rows, cols = window.slices
         found = self._database.execute(
@@ -107,6 +109,12 @@ class BlockStore:
         return image
 
 
+def _without_locks(path: Path) -> str:
+    """Return a URI that turns SQLite's locks off. Some file systems have none, and the folder has one writer."""
+    absolute = path.absolute().as_posix()
+    return f"file://{'' if absolute.startswith('/') else '/'}{quote(os.fsencode(absolute), safe='/:')}?nolock=1"
+
+
 def band_groups(band_count: int) -> list[range]:
-    """The runs of bands that are stored, and so read, together."""
+    """Return the ranges of bands that are stored and read together."""
     return [range(band_count)[first : first + BANDS_PER_GROUP] for first in range(0, band_count, BANDS_PER_GROUP)]
