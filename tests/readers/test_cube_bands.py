@@ -152,3 +152,10 @@ def test_opening_a_geotiff_loads_no_library_of_another_format(pair):
         "read_scene(sys.argv[1], Options()); print(sorted({'h5py', 'xarray', 'scipy.io'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", program, pair[0]], text=True).strip() == "[]"
+
+
+def test_a_wavelength_file_with_one_bad_line_names_it(pair, tmp_path):
+    lines = [f"{band},{'#REF!' if band == 7 else nm},8" for band, nm in enumerate(WAVELENGTHS, start=1)]
+    (tmp_path / "bands.csv").write_text("\n".join(lines))
+    with pytest.raises(unmix.InputError, match="the line '7 #REF! 8'"):
+        unmix.open_cube(pair[0], wavelengths=tmp_path / "bands.csv")

@@ -153,3 +153,16 @@ def test_a_header_is_not_applied_to_a_quicklook_of_the_same_name(tmp_path):
     assert read(quicklook).gain is None
     with pytest.raises(unmix.InputError, match=r"40 bands, and a\.tif has 3"):
         read(header)
+
+
+def test_a_header_edited_by_hand(tmp_path):
+    fields = {"map info": "{UTM, 1, 1, 300000, 5800000, 30, 30, 33, North, WGS-84}", "lines": '"12"'}
+    header = write_envi(tmp_path / "a.img", COUNTS, fields=fields | {"samples": "10 ; checked"})
+    header.write_text(header.read_text().replace(" ", "\u00a0"), encoding="utf-8")
+    np.testing.assert_array_equal(pixels_of(header), COUNTS)
+    assert read(header).grid.transform == Affine(30, 0, 300_000, 0, -30, 5_800_000)
+
+
+def test_map_info_that_gives_no_grid_is_reported(tmp_path):
+    cube = read(write_envi(tmp_path / "a.img", COUNTS, fields={"map info": "{UTM, 1, 1}"}))
+    assert cube.grid.transform is None and "map info" in next(note.text for note in cube.notes if note.warning)

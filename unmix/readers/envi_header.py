@@ -15,6 +15,7 @@ _DTYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: 
 _DATA_SUFFIXES = ("", ".img", ".dat", ".bsq", ".bil", ".bip", ".raw", ".bin", ".sli", ".lib", ".rfl", ".envi", ".flt")
 _RASTER_SUFFIXES = (".tif", ".tiff", ".jp2")
 _KEY_ALIASES = {"wavelengths": "wavelength", "wavelength unit": "wavelength units"}
+_OTHER_SPACES = re.compile(r"[^\S\n]")
 _FIELD = re.compile(r"^[ \t]*([^=\n{}]+?)[ \t]*=[ \t]*(\{[^}]*\}?|[^\n]*)", re.MULTILINE)
 
 
@@ -115,10 +116,16 @@ def check_file_size(data: Path, header: Path, size: int, needed: int) -> tuple[N
 def read_envi_header(path: Path) -> EnviHeader:
     text = "".join(line for line in read_lines(path) if not line.lstrip().startswith(";"))
     fields = {
-        " ".join(key.lower().replace("_", " ").split()): value.strip("{} \t\n") for key, value in _FIELD.findall(text)
+        " ".join(key.lower().replace("_", " ").split()): _bare(value)
+        for key, value in _FIELD.findall(_OTHER_SPACES.sub(" ", text))
     }
     aliased = {usual: fields[other] for other, usual in _KEY_ALIASES.items() if other in fields}
     return EnviHeader(path, aliased | fields)
+
+
+def _bare(value: str) -> str:
+    """Return a field's value without its braces, or without the quotes and trailing comment of a single value."""
+    return value.strip("{} \n") if value.startswith("{") else re.sub(r" [;#].*", "", value).strip('} "')
 
 
 def headers_beside(path: Path) -> list[Path]:

@@ -36,6 +36,10 @@ def envi_grid(header: EnviHeader, height: int, width: int) -> tuple[Grid, tuple[
         image.open(driver="ENVI") as dataset,
     ):
         grid = grid_of(dataset)
+    if grid.transform is None and not map_info.lower().lstrip().startswith("arbitrary"):
+        notes += (
+            Note("grid", f"{header.path.name}: its map info gives no grid, so the outputs are not mapped.", True),
+        )
     return Grid(height, width, grid.transform, grid.crs_wkt), notes
 
 

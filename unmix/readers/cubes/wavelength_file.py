@@ -34,9 +34,13 @@ def _read_table(path: Path, bands: int) -> Wavelengths:
 
     headers = [line for line in lines if 2 * len(numbers(line)) < len(line)]
     body = [line for line in lines if 2 * len(numbers(line)) >= len(line)]
-    body = [line for line in body if len(numbers(line)) == len(numbers(body[-1]))]
+    incomplete = [line for line in body if len(numbers(line)) != len(numbers(body[-1]))]
+    body = [line for line in body if line not in incomplete]
     table = list(map(numbers, body))
     if len(table) != bands and not (table and len(table[0]) == bands):
+        if incomplete and len(table) + len(incomplete) == bands:
+            odd = " ".join(min(incomplete, body, key=len)[0])[:60]
+            raise InputError(f"{path}: the line {odd!r} has another count of numbers than the rest. Correct it.")
         count = len(table[0]) if len(table) == 1 else len(table)
         raise InputError(f"{path}: lists {count} wavelengths, and the cube has {bands} bands. Give one for each.")
     columns = list(np.array(table).T if len(table) == bands else np.array(table))
