@@ -16,7 +16,7 @@ from unmix.readers.cubes.request import Request
 from unmix.readers.envi_header import EnviHeader, find_envi_data, headers_beside
 from unmix.readers.limits import check_cube_size
 from unmix.readers.signatures import is_self_describing
-from unmix.readers.text.encodings import first_bytes, read_lines
+from unmix.readers.text.encodings import first_bytes, lines_in, read_lines
 
 _FIELD = re.compile(r"^[ \t]*([A-Za-z_]+)[ \t]+(\S+)", re.MULTILINE)
 # Laboratory cameras add this list to the header.
@@ -69,7 +69,7 @@ def _files(request: Request) -> _Files | None:
     if not request.may_be_raster or is_self_describing(request.head):
         return None
     for path in headers_beside(request.path):
-        if re.search(rb"nrows[^=\n\w]+\d", first_bytes(path).replace(b"\0", b""), re.IGNORECASE):
+        if any(re.match(r"\s*nrows\s+\d", line, re.IGNORECASE) for line in lines_in(first_bytes(path))):
             text = "".join(read_lines(path))
             fields = {key.lower(): value for key, value in _FIELD.findall(text)}
             if listed := _WAVELENGTHS.search(text):
