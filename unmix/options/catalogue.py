@@ -53,6 +53,14 @@ class Options(SolverOptions):
         "The reflectance to add after scaling: -0.1 for Sentinel-2, -0.2 for Landsat Collection 2.")
     nodata: float | None = value(None, "Cube", "NUMBER", parsers.number, "The stored value that marks missing data.")
     mask: str | None = input_file("Cube", "Unmix only where this raster is not zero.")
+    cloud_mask: bool | None = switch(
+        "Cube", "Leave out cloud, cirrus, cloud shadow and saturation by the product's own flags.", default=None,
+        negatable=True, files_only=True)
+    sensor: str | None = value(
+        None, "Cube", "NAME", parsers.text,
+        "The sensor of a stack that declares no wavelengths, such as sentinel2 or landsat8.")
+    variable: str | None = value(
+        None, "Cube", "NAME", parsers.text, "Which array of a netCDF, HDF5, Zarr or MATLAB file.", files_only=True)
     wavelengths: str | None = input_file("Cube", "The bands' wavelengths, a line each, optionally with FWHM.")
     exclude: tuple[tuple[float, float], ...] = value(
         (), "Cube", "RANGES", parsers.ranges, "Wavelengths in nm to leave out, such as 1340-1445,1790-1955.",

@@ -10,6 +10,8 @@ import numpy as np
 from affine import Affine
 
 from unmix.notes import Note
+from unmix.readers.cubes.geolocation import Geolocation
+from unmix.readers.cubes.quality import QualityLayer
 
 _WINDOW_BYTES = 64_000_000
 
@@ -88,6 +90,8 @@ class Cube:
     nodata: float | None = None  # NaN when a mask band or lookup table marks the gaps
     band_nodata: np.ndarray | None = None  # in place of `nodata` where bands differ; NaN for a band that has none
     band_names: tuple[str, ...] | None = None  # as the file has them, such as "B8A" or "Red"; may be empty texts
+    quality: QualityLayer | None = None
+    geolocation: Geolocation | None = None
     notes: tuple[Note, ...] = ()
 
     @property

@@ -11,6 +11,7 @@ from unmix.readers.cubes.formats import (
     envi_image,
     esri_image,
     gdal_raster,
+    multispectral,
     neon,
     netcdf,
     pace,
@@ -29,6 +30,7 @@ class Format(Protocol):
 
 # The first to recognise a cube reads it, so a product comes before the general format that it is stored in.
 FORMATS: tuple[Format, ...] = (
+    *multispectral.FORMATS,
     desis,
     enmap,
     pace,
