@@ -71,7 +71,7 @@ def open_mask(path: str, grid: Grid) -> AlignedRaster:
     request = Request(path, Path(path))
     sky = read_emit_clear_sky(request)
     file = in_memory(path, sky.clear[..., None], sky.grid) if sky else open_raster_file(request)
-    mask = _align(file, grid, Resampling.nearest)
+    mask = align(file, grid, Resampling.nearest)
     if len(mask.names) != 1:
         raise InputError(f"{path}: a mask needs one band, and this has {len(mask.names)}. Save the band to use alone.")
     rule = sky.rule if sky else "is not zero or nodata"
@@ -79,7 +79,7 @@ def open_mask(path: str, grid: Grid) -> AlignedRaster:
 
 
 def open_truth(path: str, grid: Grid) -> AlignedRaster:
-    truth = _align(open_raster_file(Request(path, Path(path))), grid, Resampling.average)
+    truth = align(open_raster_file(Request(path, Path(path))), grid, Resampling.average)
     with truth.file.opened() as dataset:
         side = max(8, int(np.sqrt(4e6 / dataset.count)))
         thinned = dataset.read(out_shape=(min(dataset.height, side), min(dataset.width, side)), masked=True)
@@ -91,7 +91,7 @@ def open_truth(path: str, grid: Grid) -> AlignedRaster:
     return truth
 
 
-def _align(file: RasterFile, grid: Grid, resampling: Resampling) -> AlignedRaster:
+def align(file: RasterFile, grid: Grid, resampling: Resampling) -> AlignedRaster:
     with file.opened() as dataset:
         own, names = grid_of(dataset), tuple(text or "" for text in dataset.descriptions)
         gain, nodata = np.array(dataset.scales, dtype=np.float32), dataset.nodata or file.ignored
