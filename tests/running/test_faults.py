@@ -220,6 +220,23 @@ def test_losing_every_worker_and_then_the_scheduler_is_explained(command, large_
     assert read_summary("cube_unmixed")["running"]["resumed"] >= 1
 
 
+def test_a_killed_scheduler_gives_one_message(pair, tmp_path):
+    pytest.importorskip("distributed")
+    words = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--host", "127.0.0.1", "--port", "0"]
+    words += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as scheduler:
+        try:
+            address = next(line for line in scheduler.stderr if "Scheduler at:" in line).split()[-1]
+            words = [sys.executable, "-m", "unmix", *pair, "-o", tmp_path / "out", "--quiet", "--scheduler", address]
+            with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as process:
+                warning = process.stderr.readline()
+                scheduler.kill()
+                (error,) = process.stderr.readlines()
+        finally:
+            scheduler.kill()
+    assert process.returncode == 1 and "no workers" in warning and "cluster failed" in error
+
+
 @pytest.fixture
 def cluster(tmp_path):
     """A scheduler and two worker processes on loopback."""

@@ -16,6 +16,8 @@ from unmix.readers.cubes.cube import Window
 _CONNECT_SECONDS = 10
 _TASKS_PER_THREAD = 3  # enough that no worker waits for the writer, few enough that results cannot pile up
 _POLL_SECONDS = 1
+# dask gives some loggers levels of their own, so silencing their parent is not enough.
+_LIBRARY_LOGGERS = ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio")
 _NO_WORKERS = (
     "The cluster has no workers, so the run is waiting. Start one with 'dask worker {address}', "
     "or press Ctrl-C and run again later with --resume."
@@ -38,7 +40,7 @@ def connected(address: str) -> Iterator[Any]:
             "one with 'dask scheduler'."
         ) from None
     # Failures reach the user as our own messages, so these libraries' tracebacks would only repeat them.
-    levels = {library: library.level for library in map(logging.getLogger, ("distributed", "tornado", "asyncio"))}
+    levels = {library: library.level for library in map(logging.getLogger, _LIBRARY_LOGGERS)}
     for library in levels:
         library.setLevel(logging.CRITICAL + 1)
     try:

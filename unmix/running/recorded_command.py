@@ -21,8 +21,6 @@ def command_line(cube: Cube, library: Library, folder: Path, options: Options) -
     defaults, needed = option_values(Options()), set(turned_off(options))
     if options.geometry != Options.geometry:
         needed.add("mixing")  # --geometry is refused without it
-    if options.solver == "fcls" and options.sparsity != 0:
-        values["sparsity"] = Options.sparsity  # a preset's penalty is ignored with fcls, but a typed one is refused
     for name, value in values.items():
         declared = DECLARATIONS[name]
         if not declared.changes_result or (value == defaults[name] and name not in needed):
