@@ -11,6 +11,7 @@ from scenes import write_rows
 
 import unmix
 from unmix.readers.libraries.loading import load_library
+from unmix.readers.text.numbers import number_block
 
 NM = np.arange(350.0, 2501, 5)
 SMOOTH = 0.3 + 0.1 * np.sin(NM / 300)
@@ -116,6 +117,14 @@ def test_ecostress_files_that_say_percent_and_hold_fractions(tmp_path):
     library = unmix.read_library(tmp_path)
     np.testing.assert_allclose(library.spectra[:, ::-1], [SMOOTH, SMOOTH, SMOOTH / 15])
     assert "b.spectrum.txt: says percent" in library.notes[0].text
+
+
+@pytest.mark.parametrize("forms", [["%.4f"], ["%8.2f"], ["%.4f", "%.2f"], ["%.0f", "%.3f"], ["%.3e"], ["%.9f"]])
+def test_blocks_of_numbers_parse_exactly_as_python_does(forms):
+    values = np.random.default_rng(0).normal(0, 10.0 ** np.arange(-2, 10, 0.1))
+    cells = [forms[at % len(forms)] % value for at, value in enumerate(values)]
+    text = "title\n" + "".join(f"{x}\t{y}\n" for x, y in zip(cells[::2], cells[1::2], strict=True))
+    assert number_block("a", text, 5, 2).ravel().tolist() == list(map(float, cells))
 
 
 PROFILES = [

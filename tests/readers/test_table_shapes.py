@@ -54,6 +54,12 @@ SHAPES = {
     "R, rows with row numbers": [["name", *(f"X{nm}" for nm in NM)], *numbered(ROWS)],
     "R, rows with a class last": [[*(f"X{nm}" for nm in NM), "class"], *([*row, row[0]] for row in ROWS)],
     "R, long": [["sample", "wavelength", "reflectance"], *numbered(LONG)],
+    "R, with remarks below the header": [NAMES, ["# in May"], ["Second campaign"], *COLUMNS],
+    "long, with a total and stray capitals": [
+        ["name", "wl", "value"],
+        *([name.upper() if nm == 900 else name, nm, value] for name, nm, value in LONG),
+        ["Total", 81000, 19.3],
+    ],
     "numpy's header": [["#", "wavelength", *NAMES], *COLUMNS],
     "a separator ends each row of values": [["wavelength", *NAMES], *([*row, ""] for row in COLUMNS)],
     "untitled remarks end each row": [["wavelength", *NAMES], *([*row, "ok"] for row in COLUMNS)],
@@ -187,6 +193,8 @@ def test_named_bands_keep_their_names_and_order(tmp_path, bands, turn):
         ("wavelength,B1,B2\n500,0.1,0.2\n600,0.3,0.4", ("B1", "B2"), None),
         (",quartz 45um,quartz 75um\n500,0.1,0.2\n600,0.3,0.4", ("quartz 45um", "quartz 75um"), None),
         ("name,Band_503,Band_600\na,0.1,0.3\nb,0.2,0.4", ("a", "b"), None),
+        ("fid,class,B4,B8\n-,-,-,-\n1,a,0.1,0.3\n2,b,0.2,0.4", ("a", "b"), ("B4", "B8")),
+        ("Spectra,2024\n,a,b\n500,0.1,0.2\n600,0.3,0.4", ("a", "b"), None),
         ("Red NIR\na 0.1 0.3\nb 0.2 0.4", ("a", "b"), ("Red", "NIR")),
     ],
 )
@@ -194,6 +202,18 @@ def test_names_of_bands_and_of_spectra_are_told_apart(tmp_path, text, names, ban
     library = read_text(tmp_path, text)
     assert (library.names, library.band_names) == (names, bands)
     np.testing.assert_array_equal(library.spectra, [[0.1, 0.3], [0.2, 0.4]])
+
+
+def test_a_first_band_with_no_values_keeps_its_place(tmp_path):
+    library = read_text(tmp_path, "band,a,b\nB1,NA,\nB2,55,\nB3,56,59\nB4,40,30")
+    assert library.band_names == ("B1", "B2", "B3", "B4")
+    np.testing.assert_array_equal(library.spectra, [[np.nan, 55, 56, 40], [np.nan, np.nan, 59, 30]])
+
+
+def test_sample_codes_are_not_band_names(tmp_path):
+    codes = ["A1", "B1", "A2", "B2"]
+    library = read(tmp_path, [["name", 1, 2, 3], *([code, 0.1, 0.3, 0.2] for code in codes)])
+    assert (list(library.names), library.band_names) == (codes, None)
 
 
 def test_an_envi_library_names_its_bands(tmp_path):

@@ -1,12 +1,11 @@
 """Gives a library its classes from one of its columns."""
 
-import unicodedata
 from dataclasses import replace
 
 from unmix.errors import InputError
 from unmix.notes import Note, listed
 from unmix.readers.libraries.detectors import JOINS_COLUMN
-from unmix.readers.libraries.library import Library
+from unmix.readers.libraries.library import Library, folded
 from unmix.readers.libraries.mineral_names import mineral_names
 from unmix.readers.text.numbers import MISSING
 
@@ -40,7 +39,7 @@ def with_classes(library: Library, column: str | None) -> Library:
         for index in unclassed:
             labels[index] = library.names[index]
     spelling: dict[str, str] = {}
-    classes = [spelling.setdefault(_folded(label), label) for label in labels]
+    classes = [spelling.setdefault(folded(label), label) for label in labels]
     if merged := {f"{label!r} as {kept!r}": None for label, kept in zip(labels, classes, strict=True) if label != kept}:
         notes.append(
             Note(_TOPIC, f"Classes that differ only in case, spacing or Unicode form are one: {listed(merged)}.")
@@ -49,11 +48,7 @@ def with_classes(library: Library, column: str | None) -> Library:
 
 
 def _plain(key: str) -> str:
-    return _folded(key.replace("_", " "))
-
-
-def _folded(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
+    return folded(key.replace("_", " "))
 
 
 def _candidates(library: Library) -> list[str]:

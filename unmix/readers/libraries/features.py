@@ -17,7 +17,8 @@ _JSON = re.compile(r'\s*((\[\s*)*\{\s*["}]|\[\s*(["\[]|-?\d[\d.e+-]*\s*,))')
 
 
 def is_json(file: LibraryFile) -> bool:
-    return bool(_JSON.match("".join(file.lines)))
+    text = "".join(file.lines)
+    return bool(_JSON.match(text)) or (file.suffix in (".json", ".geojson") and "{" in text)
 
 
 def is_feature_file(file: LibraryFile) -> bool:

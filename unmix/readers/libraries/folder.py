@@ -1,5 +1,6 @@
 """Reads a folder with a file for each spectrum as one library."""
 
+import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -57,11 +58,13 @@ def read_folder(source: str, folder: Path, formats: Sequence[LibraryFormat]) -> 
 
 def _files_in(folder: Path) -> list[LibraryFile]:
     """List the files, without hidden ones such as the "._" twins that macOS leaves."""
+    paths = []
+    for parent, subfolders, names in os.walk(folder):
+        subfolders[:] = [name for name in subfolders if not name.startswith(".")]
+        paths += [Path(parent, name) for name in names if not name.startswith(".")]
     cache: dict[object, object] = {}
     return [
-        LibraryFile(str(path), path, cache)
-        for path in sorted(folder.rglob("*"))
-        if not any(part.startswith(".") for part in path.relative_to(folder).parts) and path.is_file()
+        LibraryFile(str(path), path, cache) for path in sorted(paths, key=lambda path: path.parts) if path.is_file()
     ]
 
 
@@ -88,7 +91,7 @@ def _exported_spectra(
 
 def _subfolders(folder: Path, paths: list[Path]) -> list[str]:
     """Return each file's first subfolder, below any folders that merely wrap them all."""
-    trails = [path.relative_to(folder).parts[:-1] for path in paths]
+    trails = [path.parts[len(folder.parts) : -1] for path in paths]
     while all(len(trail) > 1 for trail in trails) and len({trail[0] for trail in trails}) == 1:
         trails = [trail[1:] for trail in trails]
     return [trail[0] if trail else "" for trail in trails]

@@ -1,6 +1,6 @@
 """Joins spectra that each have their own wavelengths into one library, on one grid."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -23,8 +23,9 @@ def on_one_grid(
     if len(distinct) == 1:
         return common, np.array(spectra), []
     values = np.empty((len(spectra), len(common)))
+    interpolators = {key: _interpolator(grid, common) for key, grid in distinct.items()}
     for row, (grid, spectrum) in enumerate(zip(grids, spectra, strict=True)):
-        values[row] = _interpolated(grid, spectrum, common)
+        values[row] = interpolators[grid.tobytes()](spectrum)
     text = f"{source}: spectra on {len(distinct)} grids of wavelengths were put on one."
     return common, values, [Note("library", text)]
 
@@ -44,14 +45,18 @@ def _merged(grids: list[np.ndarray]) -> np.ndarray:
     return nodes[np.unique(np.round(np.log(nodes) / _FINEST_STEP), return_index=True)[1]]
 
 
-def _interpolated(grid: np.ndarray, spectrum: np.ndarray, common: np.ndarray) -> np.ndarray:
-    """Interpolate one spectrum, leaving NaN outside its range and in its gaps."""
+def _interpolator(grid: np.ndarray, common: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function that puts a spectrum on the common grid, with NaN outside its range and in its gaps."""
     order = np.argsort(grid, kind="stable")
-    nodes, values = grid[order], spectrum[order]
-    # Fill would no longer be recognised once it is blended with its neighbours.
-    values[np.isin(values, USUAL_FILL) | (np.abs(values) > LARGEST_MEASUREMENT)] = np.nan
+    nodes = grid[order]
     steps = np.diff(np.log(nodes))
-    if steps.size and (gaps := np.flatnonzero(steps > max(_GAP_STEPS * np.median(steps), _NARROWEST_GAP))).size:
-        nodes = np.insert(nodes, gaps + 1, (nodes[gaps] + nodes[gaps + 1]) / 2)
-        values = np.insert(values, gaps + 1, np.nan)
-    return np.interp(common, nodes, values, left=np.nan, right=np.nan)
+    gaps = np.flatnonzero(steps > max(_GAP_STEPS * np.median(steps), _NARROWEST_GAP)) if steps.size else np.arange(0)
+    nodes, order = np.insert(nodes, gaps + 1, (nodes[gaps] + nodes[gaps + 1]) / 2), np.insert(order, gaps + 1, -1)
+
+    def interpolate(spectrum: np.ndarray) -> np.ndarray:
+        values = spectrum[order]
+        # Fill would no longer be recognised once it is blended with its neighbours.
+        values[(order < 0) | np.isin(values, USUAL_FILL) | (np.abs(values) > LARGEST_MEASUREMENT)] = np.nan
+        return np.interp(common, nodes, values, left=np.nan, right=np.nan)
+
+    return interpolate

@@ -98,6 +98,11 @@ def name_column(titles: Collection[str]) -> str | None:
     return next((title for form in _NAME_COLUMNS for title in titles if re.fullmatch(form, title, re.IGNORECASE)), None)
 
 
+def folded(label: str) -> str:
+    """Return the form in which labels that differ only in case, spacing or Unicode form are equal."""
+    return " ".join(unicodedata.normalize("NFKC", _printable(label)).split()).casefold()
+
+
 def _printable(label: object) -> str:
     """Return the label with its accents composed, and with spaces for control codes, which a terminal would obey."""
     text = unicodedata.normalize("NFC", str(label))

@@ -33,7 +33,7 @@ class LibraryFile:
     def envi_header(self) -> EnviHeader | None:
         return None if self.suffix in TABLE_SUFFIXES else find_envi_header(self.path)
 
-    @property
+    @cached_property
     def suffix(self) -> str:
         return self.path.suffix.lower()
 

@@ -82,6 +82,12 @@ def _family(label: BandLabel) -> str:
     return _NAMED if label.key and not label.units else label.prefix
 
 
+def _are_sample_codes(cells: list[str]) -> bool:
+    """Say whether B1 and B2 stand among the likes of A1 and C2, and so name samples."""
+    letters = Counter(cell[0].upper() for cell in cells if re.fullmatch(r"[A-Ha-h]\d{1,2}", cell))
+    return 0 < letters["B"] <= 2 * (letters.total() - letters["B"])
+
+
 def _titled(evidence: Evidence) -> Evidence:
     return {Evidence.BAND_NAMES: Evidence.TITLED_BAND_NAMES, Evidence.WAVELENGTHS: Evidence.TITLED_WAVELENGTHS}.get(
         evidence, evidence
@@ -119,7 +125,11 @@ def _axis_in_a_row(head: list[Row], style: NumberStyle) -> tuple[Evidence, Layou
         labelled = any(HEADER_LABEL.fullmatch(cell) or WAVELENGTH_LABEL.fullmatch(cell) for cell in others)
         if len(columns) < 2 - labelled or 2 * len(columns) < _count_numbers(below.cells, style) - 20:
             continue
-        if not _count_numbers(below.cells, style):
+        if len(columns) == 1 and not style.is_number(cell_at(below, columns[0])):
+            continue  # a title with a year in it
+        if _are_sample_codes(row.cells) or (0 in labels and labels[0].key and 0 not in columns and index):
+            break
+        if not any(_count_numbers(other.cells, style) for other in head[index + 1 : index + 4] or [row]):
             continue  # a remark
         if index and not labelled and _heads(head[index - 1], row, columns):
             break  # a header stands above, so this row is data
@@ -135,7 +145,7 @@ def _axis_in_a_row(head: list[Row], style: NumberStyle) -> tuple[Evidence, Layou
 def _heads(above: Row, row: Row, columns: tuple[int, ...]) -> bool:
     """Say whether a row has a title for each band, and is not a sentence that the delimiter split."""
     return (
-        all(cell_at(above, column) for column in columns)
+        all(cell_at(above, column) for column in columns if column)
         and not any(above.cells[len(row.cells) :])
         and not (above.cells[0].startswith("#") and len(above.cells) != len(row.cells))
     )
@@ -163,13 +173,15 @@ def _axis_in_a_column(head: list[Row], style: NumberStyle) -> tuple[Evidence, La
         # A remark above the column's title may happen to start with a number.
         start = next((index for index, cell in enumerate(cells) if is_axis_title(cell) and any(labels[index:])), 0)
         first = next((index for index, label in enumerate(labels) if label and index >= start), len(head))
+        while max(start, 1) < first < len(head) and _is_empty_band(head[first - 1], column, style):
+            first -= 1
         found, titled = (
             [label for label in labels[first:] if label],
             any(map(is_axis_title, cells[max(first - 6, 0) : first])),
         )
         if len(found) < max(2 - titled, 0.5 * (len(head) - first)):
             continue
-        evidence = _evidence(found, titled)
+        evidence = Evidence.NONE if _are_sample_codes(cells[max(first - 1, 0) :]) else _evidence(found, titled)
         if titled and evidence:
             evidence = _titled(max(evidence, Evidence.BAND_NAMES))
         if evidence > best[0]:
@@ -179,6 +191,11 @@ def _axis_in_a_column(head: list[Row], style: NumberStyle) -> tuple[Evidence, La
 
 def is_axis_title(cell: str) -> bool:
     return not cell[:1].isdigit() and bool(WAVELENGTH_LABEL.fullmatch(cell) or BAND_LABEL.fullmatch(cell))
+
+
+def _is_empty_band(row: Row, column: int, style: NumberStyle) -> bool:
+    others = row.cells[:column] + row.cells[column + 1 :]
+    return bool(others and all(map(style.is_missing, others)) and parse_band_label(cell_at(row, column), style))
 
 
 def _has_other_numbers(row: Row, column: int, style: NumberStyle) -> bool:

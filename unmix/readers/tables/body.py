@@ -99,11 +99,12 @@ class Table:
         metadata = {
             from_spreadsheet_text(key): list(map(from_spreadsheet_text, cells)) for key, cells in metadata.items()
         }
-        key = name_column(metadata) or min(
-            metadata,
-            key=lambda key: (all(map(self.style.is_number, metadata[key][:1])), key.lower() == "class"),
-            default=None,
-        )
+
+        def unlike_names(key: str) -> tuple[bool, ...]:
+            cells, is_class = metadata[key], key.lower() == "class"
+            return self.style.is_number(cells[0]), len(set(cells)) == 1 < len(cells) and not is_class, is_class
+
+        key = name_column(metadata) or min(metadata, key=unlike_names, default=None)
         notes = [*self.notes, *bands.notes]
         if self.skipped:
             notes.append(Note("library", f"{self.source}: skipped rows that hold no spectrum: {listed(self.skipped)}."))

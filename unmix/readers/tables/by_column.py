@@ -43,7 +43,7 @@ def read_spectra_in_columns(table: Table) -> Library:
     for row in headers + other_rows:
         key = "" if axis is None else cell_at(row, axis).lstrip("# ")
         if any(labels := [cell_at(row, at) for at in itertools.compress(columns, is_spectrum)]):
-            metadata.setdefault("name" if not key or is_axis_title(key) else key, labels)
+            metadata.setdefault("name" if key.lower() in ("", "x") or is_axis_title(key) else key, labels)
     wavelengths = table.wavelengths(bands, "" if axis is None else titles[axis], fwhm)
     table.note_unlabelled_bands()
     if wavelengths.centre_nm is None and any(map(band_key, bands)):

@@ -1,5 +1,7 @@
 """Puts a header back over its columns when it was written with one cell too few or too many."""
 
+from itertools import takewhile
+
 from unmix.notes import Note
 from unmix.readers.tables.band_axis import HEADER_LABEL, cell_at, is_axis_title
 from unmix.readers.tables.cells import Row
@@ -10,7 +12,9 @@ from unmix.readers.text.numbers import NumberStyle
 def align_header(source: str, head: list[Row], style: NumberStyle) -> tuple[list[Row], list[Note]]:
     """Allow for R, which writes no title over its row names, and for numpy, which writes "#" before the titles."""
     for index, row in enumerate(head[:-1]):
-        body = head[index + 1 : index + 9]
+        remarks = sum(1 for _ in takewhile(_is_remark, head[index + 1 : index + 6])) if not _is_remark(row) else 0
+        if not (body := head[index + 1 + remarks : index + 9 + remarks]):
+            break
         width = max(map(_filled_width, body))
         if row.cells[0] == "#" and len(row.cells) == width + 1 == len(body[0].cells) + 1:
             return [*head[:index], Row(row.number, row.cells[1:]), *head[index + 1 :]], []
@@ -20,7 +24,8 @@ def align_header(source: str, head: list[Row], style: NumberStyle) -> tuple[list
             text = f"{source}: the header in row {row.number} is one cell short, so the first column has no title."
             aligned = Row(row.number, ["", *row.cells[: width - 1]])
             # Where the last cell is there but empty, the title that is missing could also be the last.
-            return [*head[:index], aligned, *head[index + 1 :]], [Note("library", text, len(row.cells) >= width)]
+            note = Note("library", text, warning=len(row.cells) >= width)
+            return [*head[:index], aligned, *head[index + 1 + remarks :]], [note]
     return head, []
 
 
@@ -43,7 +48,7 @@ def _is_header_of(above: list[Row], row: Row, body: list[Row], style: NumberStyl
 
 
 def _is_remark(row: Row) -> bool:
-    return row.cells[0].startswith("#") or len(row.cells) == 1
+    return row.cells[0].startswith("#") or _filled_width(row) == 1
 
 
 def _first_title_is_missing(header: Row, body: list[Row], style: NumberStyle) -> bool:

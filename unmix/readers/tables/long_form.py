@@ -10,10 +10,10 @@ import numpy as np
 from unmix.errors import InputError
 from unmix.notes import Note, listed
 from unmix.readers.libraries.gathering import on_one_grid
-from unmix.readers.libraries.library import Library
+from unmix.readers.libraries.library import Library, folded
 from unmix.readers.limits import check_library_size
 from unmix.readers.tables.band_axis import ROW_NUMBER_LABEL, VALUE_LABEL, WAVELENGTH_LABEL, cell_at, is_axis_title
-from unmix.readers.tables.body import FWHM, Table
+from unmix.readers.tables.body import FWHM, NOT_A_SPECTRUM, Table
 from unmix.readers.tables.cells import Row
 from unmix.readers.text.band_labels import parse_band_label
 
@@ -58,7 +58,7 @@ def find_long_form(table: Table) -> LongForm | None:
 def _value_column(table: Table, header: Row, body: list[Row], axes: list[int], axis: int) -> int | None:
     """Return the column of reflectance if the table is a long one."""
     titles = {column: title for column, title in enumerate(header.cells[:_WIDEST]) if column not in axes}
-    cells = {column: [cell_at(row, column) for row in body] for column in titles}
+    cells = {column: [folded(cell_at(row, column)) for row in body] for column in titles}
     numeric = [c for c in titles if titles[c] and any(map(table.style.is_number, cells[c]))]
     measured = [c for c in numeric if not any(form.fullmatch(titles[c]) for form in (_SPREAD, FWHM, ROW_NUMBER_LABEL))]
     named = [c for c in measured if VALUE_LABEL.fullmatch(titles[c])]
@@ -70,7 +70,7 @@ def _value_column(table: Table, header: Row, body: list[Row], axes: list[int], a
             c for c in titles if c not in steady and (c in measured or all(map(table.style.is_missing, cells[c])))
         ]
         others = [c for c in others if titles[c]]
-        labels = [c for c in steady if c not in numeric or cells[c][0].isdecimal()]
+        labels = [c for c in steady if c not in numeric or (cells[c][0].isdecimal() and not titles[c][-1].isdigit())]
         if any(_IDENTIFIER.fullmatch(titles[c]) for c in labels):
             return named[0] if len(named) == 1 and len(others) <= 3 else others[0] if len(others) == 1 else None
         return named[0] if steady and len(named) == 1 and others == named else None
@@ -131,6 +131,9 @@ def _read_columns(table: Table, form: LongForm) -> tuple[np.ndarray, dict[int, _
     seen: dict[int, dict[str, int]] = {at: {} for at in range(len(titles)) if at != form.value_column}
     codes, values = {at: array("i") for at in seen}, array("d")
     for row in table.rows_from(form.header + 1):
+        if NOT_A_SPECTRUM.fullmatch(row.cells[0]):
+            table.skipped.append(row.number)
+            continue
         band, value = cell_at(row, form.band_column), table.style.parse(cell_at(row, form.value_column))
         if band not in seen[form.band_column] and not parse_band_label(band, table.style):
             if value is not None and not np.isnan(value):
@@ -143,7 +146,14 @@ def _read_columns(table: Table, form: LongForm) -> tuple[np.ndarray, dict[int, _
         values.append(value)
         for at, cells in seen.items():
             codes[at].append(cells.setdefault(cell_at(row, at), len(cells)))
-    return np.array(values), {at: _Column(list(seen[at]), np.array(codes[at], dtype=np.int64)) for at in seen}
+    return np.array(values), {at: _column(list(seen[at]), np.array(codes[at])) for at in seen}
+
+
+def _column(cells: list[str], codes: np.ndarray) -> _Column:
+    """Make the column, with one code for the cells that differ only in case, spacing or Unicode form."""
+    keys: dict[str, int] = {}
+    merged = np.array([keys.setdefault(folded(cell), len(keys)) for cell in cells], dtype=np.int64)
+    return _Column([cells[at] for at in np.unique(merged, return_index=True)[1]], merged[codes])
 
 
 def _spectrum_numbers(bands: _Column, columns: dict[int, _Column], titles: list[str]) -> np.ndarray:

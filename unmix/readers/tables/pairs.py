@@ -13,9 +13,12 @@ from unmix.readers.limits import check_library_size
 from unmix.readers.tables.band_axis import VALUE_LABEL, WAVELENGTH_LABEL, cell_at
 from unmix.readers.tables.body import Table
 from unmix.readers.tables.cells import Row
+from unmix.readers.text.band_labels import parse_band_label
 from unmix.readers.text.units import to_nanometres, unit_in
 
-_AXIS_TITLE = re.compile(rf"({WAVELENGTH_LABEL.pattern}|x|.*[ _](wl|wavelengths?|nm|x))([._ ]*\d+)?", re.IGNORECASE)
+_AXIS_TITLE = re.compile(
+    rf"({WAVELENGTH_LABEL.pattern}|.*[ _](wl|wavelengths?|nm|x))([._ ]*\d+)?|x(\.\d+)?", re.IGNORECASE
+)
 _SHORTEST_NM, _LARGEST_PERCENT = 190, 150
 
 
@@ -45,7 +48,7 @@ def find_pairs(table: Table) -> Pairs | None:
         if len(steps) < 2 or abs(steps.sum()) < 0.9 * len(steps) or axes[-1].min() <= 0:
             return None
     headers = table.head[max(first - 3, 0) : first]
-    titled = any(all(_AXIS_TITLE.fullmatch(cell_at(row, column)) for column in columns[::2]) for row in headers)
+    titled = any(all(_is_axis_title(cell_at(row, column)) for column in columns[::2]) for row in headers)
     repeated = all(np.array_equal(axis, axes[0]) for axis in axes)
     # Without titles, only their size tells wavelengths from a spectrum that rises steadily.
     apart = min(map(min, axes)) >= _SHORTEST_NM and all(numbers(c).max() <= _LARGEST_PERCENT for c in columns[1::2])
@@ -70,7 +73,7 @@ def read_pairs(table: Table, pairs: Pairs) -> Library:
     headers = list(itertools.takewhile(lambda row: _labels_pairs(row, pairs), above))[::-1]
     columns, grids, spectra = np.array(rows).T, [], []
     for column, centres, spectrum in zip(pairs.columns[::2], columns[::2], columns[1::2], strict=True):
-        titles = [cell for row in headers if _AXIS_TITLE.fullmatch(cell := cell_at(row, column))]
+        titles = [cell for row in headers if _is_axis_title(cell := cell_at(row, column))]
         known = ~np.isnan(centres)
         bands = to_nanometres(table.source, centres[known], unit_in(" ".join(titles)))
         if bands.centre_nm is None:
@@ -80,6 +83,12 @@ def read_pairs(table: Table, pairs: Pairs) -> Library:
     common, on_common, notes = on_one_grid(table.source, grids, spectra)
     bands = bands._replace(centre_nm=common, notes=(*bands.notes, *notes))
     return table.library(on_common, _metadata(headers, pairs), bands)
+
+
+def _is_axis_title(cell: str) -> bool:
+    """Say whether a cell heads wavelengths, as "wavelength.2" and "soil_nm" do, and is not itself one."""
+    label = parse_band_label(cell)
+    return bool(_AXIS_TITLE.fullmatch(cell)) and not (label and (label.units or (label.number or 0) >= _SHORTEST_NM))
 
 
 def _labels_pairs(row: Row, pairs: Pairs) -> bool:
@@ -95,6 +104,6 @@ def _metadata(headers: list[Row], pairs: Pairs) -> dict[str, list[str]]:
         labels = over_values if any(over_values) else over_axes
         if all(VALUE_LABEL.fullmatch(re.sub(r"[._ ]*\d+$", "", label)) for label in labels):
             continue
-        key = over_axes[0] if labels is over_values and not _AXIS_TITLE.fullmatch(over_axes[0]) else ""
+        key = over_axes[0] if labels is over_values and not _is_axis_title(over_axes[0]) else ""
         metadata.setdefault(key or "name", labels)
     return metadata

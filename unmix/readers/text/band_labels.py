@@ -66,12 +66,11 @@ def parse_band_label(text: str | None, style: NumberStyle = _PLAIN_STYLE) -> Ban
             return BandLabel("", number, units, key)
     if (found := _PREFIXED.fullmatch(text)) and style.is_number(found["number"]):
         prefix, units, number = found["prefix"], unit_in(found["suffix"]), style.parse(found["number"]) or 0.0
-        if (units or not found["suffix"]) and (prefix in _BAND_PREFIXES or number >= _SHORTEST_WAVELENGTH_NM):
+        if (units or not found["suffix"]) and (prefix in _BAND_PREFIXES or _is_optical(number, units)):
             return BandLabel(prefix, number, units, key)
     if (found := _WITH_UNIT.search(text)) and style.is_number(found[1]):
         number = style.parse(found[1]) or 0.0
-        # This leaves out a grain size in a sample's name, such as "olivine 45 µm".
-        if number >= _SHORTEST_WAVELENGTH_NM if found[2].startswith("n") else number < _LONGEST_WAVELENGTH_UM:
+        if _is_optical(number, found[2]):
             return BandLabel("b" if key else re.sub(r"[\W\d_]+", "", text[: found.start()]), number, found[2], key)
     if numbered := _NUMBERED.search(text):
         return BandLabel("b", float(numbered[1].rstrip("a")), None, key)
@@ -105,6 +104,12 @@ def wavelengths_in_labels(
     if not labels or len(labels) < len(texts):
         return Wavelengths()
     return to_nanometres(source, np.array([label.number for label in labels]), labels[0].units or units, fwhm)
+
+
+def _is_optical(number: float, units: str | None) -> bool:
+    """Say whether a number among words could be a wavelength, unlike those in "plot 3" and "olivine 45 µm"."""
+    in_micrometres = units is not None and units.startswith(("u", "μ", "mic"))
+    return number < _LONGEST_WAVELENGTH_UM if in_micrometres else number >= _SHORTEST_WAVELENGTH_NM
 
 
 def _folded(text: str | None) -> str:

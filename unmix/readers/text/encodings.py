@@ -81,13 +81,15 @@ def _opened(path: Path, encoding: str | None) -> Iterator[TextIO]:
 def lines_in(head: bytes) -> list[str]:
     """Return the lines that are not blank in a file's first bytes, which are enough to tell its format."""
     text = head.decode(_wide_encoding(head) or "utf-8-sig", errors="replace")
-    return [line for line in text.splitlines() if line.strip()]
+    return list(filter(str.strip, text.splitlines()))
 
 
 def _wide_encoding(head: bytes) -> str | None:
     for mark, name in _MARKS:
         if head.startswith(mark):
             return name
+    if b"\0" not in head:
+        return None
     # Without a mark, UTF-16 of mostly digits has a zero in every other byte, and printable ones between.
     for name, zeros, letters in (("utf-16-le", head[1::2], head[::2]), ("utf-16-be", head[::2], head[1::2])):
         if zeros.count(0) > 0.7 * len(zeros) and sum(

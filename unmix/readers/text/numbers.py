@@ -1,6 +1,5 @@
 """Parses numbers as spreadsheets write them in different countries."""
 
-import io
 import math
 import re
 import unicodedata
@@ -82,13 +81,31 @@ def number_block(source: object, text: str, start: int, count: int) -> np.ndarra
     if not block.strip():
         return np.empty((0, count))
     with suppress(ValueError):
-        values = np.loadtxt(io.StringIO(block.replace(",", ".")), comments=None, ndmin=2)
+        values = _plain_block(block.replace(",", "."))
         if values.shape[1] == count and not np.isinf(values).any():
             return values
     # The slow way reads rarer spellings, and names the place of a fault.
     lines = enumerate(block.split("\n"), start=text.count("\n", 0, start) + 1)
     rows = [numbers_on_line(source, number, line, count) for number, line in lines if line.strip()]
     return np.array(rows).reshape(-1, count)
+
+
+def _plain_block(block: str) -> np.ndarray:
+    """Parse rows of plain numbers. If all have as many decimals, parse them as integers, which is much faster."""
+    decimals = len(block[-40:].rpartition(".")[2])
+    letters = np.frombuffer((block + " " * (decimals + 1)).encode("ascii"), np.uint8)
+    dots = np.flatnonzero(letters == ord("."))
+    digits_follow = all((letters[dots + place] - ord("0") < 10).all() for place in range(1, decimals + 1))
+    if (
+        0 < decimals < 10
+        and digits_follow
+        and (letters[dots + decimals + 1] <= ord(" ")).all()
+        and letters.max() <= ord("9")
+    ):
+        whole = np.loadtxt(block.replace(".", "").split("\n"), np.int64, comments=None, ndmin=2)
+        if whole.size == dots.size and np.abs(whole).max() < 2**53:
+            return whole / 10**decimals
+    return np.loadtxt(block.split("\n"), comments=None, ndmin=2)
 
 
 def numbers_on_line(source: object, number: int, line: str, count: int) -> np.ndarray:

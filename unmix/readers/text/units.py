@@ -47,7 +47,7 @@ def to_nanometres(
     if (short := _misread_thousands(centres)).any():
         text = f"{source}: a wavelength such as {centres[short][0]:.3f} is taken as {1e3 * centres[short][0]:g}."
         centres, notes = np.where(short, 1e3 * centres, centres), (Note("wavelengths", text),)
-    factor, typical = _factor(units), float(np.median(centres))
+    factor, typical = _factor(units), float(np.sort(centres)[len(centres) // 2])
     if factor is None or not _OPTICAL_NM[0] <= typical * factor <= _OPTICAL_NM[1]:
         if are_band_numbers(centres):
             return Wavelengths()

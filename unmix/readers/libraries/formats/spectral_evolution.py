@@ -22,7 +22,7 @@ def recognises(file: LibraryFile) -> bool:
     text = "\n".join(file.lines)
     if file.suffix == ".sed":
         return bool(re.match(r"(Comment|Version):", text) or _TITLES.search(text))
-    found = _TITLES.search(text)
+    found = _TITLES.search(text) if "Wvl" in text else None
     return bool(found and re.search(r"Reflect\.|Ref\.|Target\)", found["titles"]))
 
 
