@@ -197,7 +197,7 @@ def test_a_suitable_preset_is_suggested(command, pair, tmp_path, count, classes,
     assert f"--preset {preset}" in command(pair[0], library, "--no-report")[1]
 
 
-@pytest.mark.parametrize(("noise_db", "floor_db"), [(20, 20), (30, 28), (40, 37)])
+@pytest.mark.parametrize(("noise_db", "floor_db"), [(20, 24), (30, 34), (40, 44)])
 def test_minerals_on_dc1(data, tmp_path, noise_db, floor_db):
     folder = data / "scenes/dc1"
     summary = unmix.unmix_file(

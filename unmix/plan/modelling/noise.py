@@ -11,7 +11,7 @@ _MOST_COORDINATES = 24
 
 
 def estimate_noise(pixels: np.ndarray) -> np.ndarray:
-    """Standard deviations, as what the other bands cannot predict. Texture is therefore not taken for noise."""
+    """Return each band's standard deviation as what the other bands cannot predict, so texture is not counted."""
     count, bands = pixels.shape
     centred = pixels - pixels.mean(axis=0)
     covariance = centred.T @ centred / max(count - 1, 1)
@@ -27,21 +27,21 @@ def estimate_noise(pixels: np.ndarray) -> np.ndarray:
     for _ in range(_ROUNDS):
         variance = np.maximum(variance, max(floor, _LEAST_OF_TYPICAL**2 * np.median(variance)))
         strengths, axes = np.linalg.eigh(covariance / np.sqrt(np.outer(variance, variance)))
-        quiet = bands - min(_count_signal(strengths, count), bands // 3)
+        quiet = bands - min(count_signal(strengths, count), bands // 3)
         shares = axes[:, :quiet] ** 2
         variance = variance * (shares @ strengths[:quiet]) / np.maximum(shares.sum(axis=1), 1e-12)
     return np.sqrt(np.maximum(variance, max(floor, _LEAST_OF_TYPICAL**2 * np.median(variance))))
 
 
 def principal_axes(whitened: np.ndarray) -> tuple[np.ndarray, int]:
-    """As rows, strongest first, and how many of them stand above unit noise."""
+    """Return the principal axes as rows, strongest first, and how many of them stand above unit noise."""
     centred = whitened - whitened.mean(axis=0)
     strengths, axes = np.linalg.eigh(centred.T @ centred / len(centred))
-    return axes.T[::-1], _count_signal(strengths, len(centred))
+    return axes.T[::-1], count_signal(strengths, len(centred))
 
 
 def choose_smoother(pixels: np.ndarray, noise: np.ndarray, endmembers: np.ndarray) -> Smoother:
-    """Its coordinates span the library, or where that is too large, the scene's signal and the library's main part."""
+    """Return a smoother whose axes span the library, or the scene's signal and a large library's main directions."""
     centre = endmembers.mean(axis=0)
     library, whitened = (endmembers - centre) / noise, (pixels - centre) / noise
     span = _main_directions(library)
@@ -54,11 +54,11 @@ def choose_smoother(pixels: np.ndarray, noise: np.ndarray, endmembers: np.ndarra
 
 
 def _main_directions(vectors: np.ndarray) -> np.ndarray:
-    """As rows, strongest first; at least one, and none that only rounding put there."""
+    """Return at least one direction that the vectors span, strongest first, and none due only to rounding."""
     strengths, axes = np.linalg.eigh(vectors.T @ vectors)
     return axes.T[::-1][: max(np.count_nonzero(strengths > 1e-10 * strengths[-1]), 1)]
 
 
-def _count_signal(strengths: np.ndarray, samples: int) -> int:
-    """Eigenvalues above the largest that unit noise gives (the Marchenko-Pastur edge)."""
-    return int(np.count_nonzero(strengths > 1.05 * (1 + np.sqrt(len(strengths) / samples)) ** 2))
+def count_signal(strengths: np.ndarray, samples: int, margin: float = 1.05) -> int:
+    """Count the eigenvalues above `margin` times the largest that unit noise gives (the Marchenko-Pastur edge)."""
+    return int(np.count_nonzero(strengths > margin * (1 + np.sqrt(len(strengths) / samples)) ** 2))

@@ -1,4 +1,4 @@
-"""How strong the automatic penalty should be for a pruned library.
+"""Chooses the strength of the automatic penalty for a pruned library.
 
 The usual strength is meant for libraries that are mostly absent from a pixel. Every pruned spectrum is in the scene,
 so the penalty gains much if pixels are nearly pure, and loses much if they are well mixed. A simulation tells which.
@@ -17,7 +17,7 @@ _MOST_PIXELS = 2000
 
 
 def choose_sparsity_factor(model: Model, pixels: np.ndarray, noise: np.ndarray, seed: int) -> float:
-    """The factor that best recovers a pilot fit's abundances, once the fit has been given new noise."""
+    """Return the factor that best recovers a pilot fit's abundances, once the fit has been given new noise."""
     random = np.random.default_rng(seed)
     pixels = random.permutation(pixels)[:_MOST_PIXELS]
     disturbance = noise * random.normal(size=pixels.shape)
