@@ -18,7 +18,6 @@ from unmix.readers.cubes.cube import Cube
 from unmix.readers.fill_values import LARGEST_MEASUREMENT, fill_values_for
 from unmix.readers.libraries.library import Library
 
-_LARGEST_OFFSET = 1.0  # in reflectance
 _MOST_TIMES_LIBRARY = 1e6  # a value this many times the library's largest is fill, and would swamp every sum
 
 
@@ -129,8 +128,7 @@ def _stored_pixels(cube: Cube, markers: Decoding, sample: np.ndarray, options: O
         scale = float(f"{1 / typical:.12g}")
     if not np.isfinite(offset).all():
         raise InputError(f"{cube.name}: declares an offset that is not a number. Give it with --cube-offset.")
-    if scale in (None, 1) and options.cube_offset is None and np.abs(offset).max() > _LARGEST_OFFSET:
-        # A file that declares an offset such as -1000, and no scale, gives it in stored units.
+    if cube.offset_is_in_counts and options.cube_offset is None:
         decoding, offset = replace(decoding, offset=np.asarray(offset)), 0.0
     if not len(pixels := complete_pixels(decoding, sample)):
         raise NoValidPixelError(

@@ -1,0 +1,129 @@
+import numpy as np
+import pytest
+from planning import cube_of, plan_of, unmixed, warnings_of
+from scenes import make_scene, smooth_spectra
+
+import unmix
+from unmix.plan.outputs.abundance_bands import choose_output_bands
+from unmix.plan.outputs.truth import pair_truth
+
+NM = np.array([490.0, 560, 665, 842, 865, 1610, 2190])
+SCENE = make_scene(count=3, wavelengths=NM)
+
+
+def named(cube_names, library_names, bands=None, channels=None, cube_nm=None, library_nm=None, **options):
+    """Unmix these bands of the scene against these channels of its library. By default they are the first."""
+    cube_names, library_names = tuple(cube_names.split(",")), library_names.split(",")
+    pixels = SCENE.pixels[..., bands or range(len(cube_names))]
+    spectra = SCENE.spectra[:, channels or range(len(library_names))]
+    library = unmix.Library(spectra, band_names=library_names, wavelength_nm=library_nm)
+    return unmixed(cube_of(pixels, band_names=cube_names, wavelength_nm=cube_nm), library, **options)
+
+
+def assert_solved_on(found, bands):
+    expected = unmix.solve(SCENE.spectra[:, bands], SCENE.pixels[..., bands]).abundances
+    np.testing.assert_allclose(found.abundances, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("cube_names", "library_names", "channels", "shared"),
+    [
+        ("B02,B03,B04,B08,B8A,B11,B12", "b11,b12,b2,b3,b4,b8,b8a", [5, 6, 0, 1, 2, 3, 4], range(7)),
+        ("SR_B1,SR_B2,SR_B3,SR_B4,SR_B5", "B5,B4,B3,B2", [4, 3, 2, 1], [1, 2, 3, 4]),
+        ("B1,B2,B3,B4,B5", "B2,B3,B4,B5", [1, 2, 3, 4], [1, 2, 3, 4]),
+        ("B2,B3,B4,B8", "B12,B8,B4,B3,B2", [6, 3, 2, 1, 0], range(4)),
+        ("B2,B3,B4,B8,SCL", "B8,B4,B3,B2", [3, 2, 1, 0], range(4)),
+        ("Blue,Green,Red,Red edge,NIR", "nir08,RED,rededge,green,blue", [4, 2, 3, 1, 0], range(5)),
+        ("band_1,band_2,band_3,band_4", "band_1,band_4,band_2,band_3", [0, 3, 1, 2], range(4)),
+        ("uv,vis,ir,far", "Far,IR,UV,Vis", [3, 2, 0, 1], range(4)),
+    ],
+)
+def test_named_bands_are_paired_in_any_order(cube_names, library_names, channels, shared):
+    found = named(cube_names, library_names, channels=channels)
+    assert_solved_on(found, list(shared))
+    notes = " ".join(note.text for note in found.plan.notes)
+    assert "by name" in notes and not warnings_of(found.plan)
+    assert ("Dropped" in notes, "Left out" in notes) == (
+        cube_names.count(",") >= len(shared),
+        len(channels) > len(shared),
+    )
+
+
+@pytest.mark.parametrize(
+    ("cube_names", "library_names", "warned"),
+    [
+        ("B2,B3,B4,B8", "band_1,band_2,band_3,band_4", False),
+        ("B1,B2,B3,B4", "B2,B3,B4,B5", False),
+        ("Band 1,Band 2,Band 3,Band 4", "Blue,Green,Red,NIR", False),
+        ("b0,b1,b2,b3", "B1,B2,B3,B4", False),
+        ("Layer (Band 1:a),Layer (Band 1:b),Layer (Band 1:c),Layer (Band 1:d)", "B2,B3,B4,B8", False),
+        (",,,", "B2,B3,B4,B8", False),
+        ("B2,B3,B4,B8", "Blue,Green,Red,NIR", True),
+        ("Band 1,Band 2,Band 3,Band 4", "B11,B12,B2,B3", True),
+    ],
+)
+def test_positions_and_names_that_cannot_be_compared_pair_in_order(cube_names, library_names, warned):
+    found = named(cube_names, library_names)
+    assert_solved_on(found, range(4))
+    assert ("Check the order" in warnings_of(found.plan)) == warned
+
+
+@pytest.mark.parametrize(
+    ("cube_names", "library_names", "words"),
+    [
+        ("B2,B3,B4,B8", "B2,B3,B4,B5", "only the cube has B8, and only the library has B5"),
+        ("B2,B3,B4,B8", "B4,B5,B6,B7,B11", "conflict"),
+        ("Blue,Green,Red,NIR", "Green,Red,RedEdge,NIR", "conflict"),
+        ("B2,B3,B4,B04", "B2,B3,B4", "more than once"),
+        ("Band 1,Band 2,Band 3,Band 4", "B2,B3,B4", "has 4 bands"),
+    ],
+)
+def test_conflicting_names_stop_the_run(cube_names, library_names, words):
+    with pytest.raises(unmix.InputError, match=words):
+        named(cube_names, library_names)
+
+
+def test_wavelengths_on_both_sides_beat_names():
+    assert_solved_on(named("B2,B3,B4,B8", "B8,B4,B3,B2", cube_nm=NM[:4], library_nm=NM[:4]), range(4))
+
+
+def test_a_cube_takes_the_wavelengths_of_the_channels_of_its_names():
+    order = [4, 3, 2, 1, 0]
+    found = named("B2,B3,B4,B8,B8A,B11", "B8A,B8,B4,B3,B2", channels=order, library_nm=NM[order], exclude="550-570")
+    assert_solved_on(found, [0, 2, 3, 4])
+
+
+@pytest.mark.parametrize(
+    ("bands", "spectra", "classes", "options", "warned"),
+    [
+        (1, 4, None, {}, True),
+        (1, 4, None, {"prune": True}, True),
+        (3, 5, None, {}, True),
+        (3, 4, None, {}, False),
+        (3, 4, None, {"shade": True}, True),
+        (6, 30, None, {"max_endmembers": 3}, False),
+        (6, 30, list("abc") * 10, {}, False),
+        (40, 60, None, {}, False),
+    ],
+)
+def test_too_few_bands_for_the_endmembers_are_warned_of(bands, spectra, classes, options, warned):
+    scene = make_scene(count=spectra, wavelengths=np.linspace(500, 2200, bands))
+    plan = plan_of(cube_of(scene.pixels), unmix.Library(scene.spectra, classes=classes), **options)
+    assert ("Too few bands" in warnings_of(plan)) == warned
+
+
+@pytest.mark.parametrize(
+    ("cube_nm", "fwhm_nm", "warned"),
+    [(NM, None, True), (NM, np.full(7, 20.0), False), (np.arange(450.0, 2300, 10), None, False)],
+)
+def test_guessed_widths_of_a_few_bands_are_warned_of(cube_nm, fwhm_nm, warned):
+    library_nm = np.arange(350.0, 2501)
+    cube = cube_of(make_scene(wavelengths=cube_nm).pixels, wavelength_nm=cube_nm, fwhm_nm=fwhm_nm)
+    plan = plan_of(cube, unmix.Library(smooth_spectra(4, library_nm), wavelength_nm=library_nm))
+    assert ("FWHM" in warnings_of(plan)) == warned
+
+
+def test_truth_names_pair_whatever_their_unicode_form():
+    library = unmix.Library(SCENE.spectra, ["for\u00eat", "H\u2082O", "cafe\u0301"])
+    pairing = pair_truth("truth", ["CAF\u00c9", "fore\u0302t", "H2O"], choose_output_bands(library, False), library)
+    assert pairing.truth_band_of_output.tolist() == [1, 2, 0]
