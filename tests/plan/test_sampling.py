@@ -5,14 +5,15 @@ from planning import cube_of, plan_of
 from scenes import make_scene, read_raster, smooth_spectra, write_library, write_tiff
 
 import unmix
+from unmix.options import parse_options
 from unmix.plan.sampling.sample import sample_pixels
-from unmix.readers.cubes.opening import read_cube
+from unmix.readers.cubes.opening import read_scene
 
 NM = np.linspace(420, 2300, 12)
 SPECTRA = smooth_spectra(4, NM)
 WATER = 0.03 * np.exp(-(NM - 420) / 900) + 0.004
 LIBRARY = unmix.Library(SPECTRA, list("abcd"), wavelength_nm=NM)
-HEIGHT, WIDTH = 530, 600
+HEIGHT, WIDTH = 300, 530
 
 
 def land(height=HEIGHT, width=WIDTH):
@@ -29,11 +30,11 @@ def flood(counts, where):
 def varied_scene(kind):
     counts = land()
     if kind == "lake":
-        flood(counts, np.s_[250:410, 250:410])
+        flood(counts, np.s_[130:245, 256:370])
     elif kind == "sea":
-        flood(counts, np.s_[:, :520])
+        flood(counts, np.s_[:, :460])
     elif kind == "bands missing in the middle":
-        counts[100:420, :, 3:5] = -9999
+        counts[60:240, :, 3:5] = -9999
     elif kind == "one corner":
         counts[:-9] = counts[:, 11:] = -9999
     return counts
@@ -51,13 +52,14 @@ def write_envi(path, counts, interleave):
 @pytest.mark.parametrize("kind", ["lake", "sea", "bands missing in the middle", "one corner"])
 def test_no_layout_changes_the_sample_or_the_plan(kind, tmp_path):
     counts, random = varied_scene(kind), np.random.default_rng(0)
-    cubes = [
-        read_cube(write_tiff(tmp_path / "strips.tif", counts, NM)),
-        read_cube(write_tiff(tmp_path / "planes.tif", counts, NM, interleave="band")),
-        read_cube(write_tiff(tmp_path / "tiles.tif", counts, NM, tiled=True, blockxsize=128, blockysize=208)),
-        *(read_cube(write_envi(tmp_path / f"{order}.img", counts, order)) for order in ("bsq", "bil", "bip")),
-        *(cube_of(counts, tuple(random.integers(20, 700, 2).tolist())) for _ in range(3)),
+    files = [
+        write_tiff(tmp_path / "strips.tif", counts, NM),
+        write_tiff(tmp_path / "planes.tif", counts, NM, interleave="band"),
+        write_tiff(tmp_path / "tiles.tif", counts, NM, tiled=True, blockxsize=128, blockysize=208),
+        *(write_envi(tmp_path / f"{order}.img", counts, order) for order in ("bsq", "bil", "bip")),
     ]
+    cubes = [read_scene(file, parse_options({})) for file in files]
+    cubes += [cube_of(counts, tuple(random.integers(20, 700, 2).tolist())) for _ in range(3)]
     expected = sample_pixels(cubes[0], None, 500, seed=3)
     np.testing.assert_array_equal(expected.stored, counts[expected.rows, expected.cols])
     assert len(expected.rows) == (99 if kind == "one corner" else 500)
@@ -96,7 +98,7 @@ def test_a_band_is_not_dropped_for_being_absent_from_the_first_sample():
 
 def test_only_the_inside_of_a_small_mask_is_sampled_and_read(tmp_path):
     keep = np.zeros((HEIGHT, WIDTH, 1), np.uint8)
-    keep[300:305, 590:596] = 1
+    keep[280:285, 520:526] = 1
     counts = flood(land(), keep[..., 0] == 0)
     cube = cube_of(counts, (128, 128))
     plan = plan_of(cube, LIBRARY, mask=write_tiff(tmp_path / "mask.tif", keep))

@@ -70,6 +70,18 @@ def test_no_offset_is_suspected_of_a_brighter_scene_or_of_files_that_share_one(b
     assert "offset:" not in warnings_of(plan_of(cube_of(bright), counts_of(SPECTRA, "Sentinel-2")))
 
 
+def test_landsats_offset_without_its_scale_is_warned_of():
+    plan = plan_of(cube_of(counts_of(PIXELS, "Landsat")), SPECTRA, cube_offset=-0.2)
+    assert advice(plan) == {"cube_scale": "36363.636"}
+
+
+def test_a_scene_without_dark_values_is_suspected_even_if_the_library_absorbs_the_offset():
+    spectra = SPECTRA * np.linspace(0.05, 1, 10)
+    library, pixels = np.vstack([spectra, spectra + 0.1]), 10000 * SCENE.truth @ spectra
+    assert advice(plan_of(cube_of(pixels + 1000), library)) == {"cube_offset": "-0.1"}
+    assert not warnings_of(plan_of(cube_of(pixels), library))
+
+
 def test_an_offset_removed_twice_is_warned_of():
     dark = 10000 * PIXELS * np.linspace(0.1, 1, 10)
     assert "--cube-offset 0" in warnings_of(plan_of(cube_of(dark, **declared("Sentinel-2")), SPECTRA))

@@ -144,14 +144,11 @@ def _without_false_scale(stored: Stored, option: float | None) -> Stored:
 
 
 def _require_solvable(cube: Cube, library: Library, pixels: np.ndarray, endmembers: np.ndarray) -> None:
-    for name, side, size in (
-        (cube.name, "cube", np.median(np.abs(pixels))),
-        (library.source, "library", np.abs(endmembers).max()),
-    ):
+    for name, size in ((cube.name, np.median(np.abs(pixels))), (library.source, np.abs(endmembers).max())):
         if not size < LARGEST_MEASUREMENT:
             raise InputError(
                 f"{name}: its values reach {size:.3g} after scaling, which is too large to solve. "
-                f"Check --{side}-scale and --{side}-offset."
+                "Check the scales and offsets given, such as --cube-scale and --library-scale."
             )
 
 

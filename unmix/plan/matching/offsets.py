@@ -1,8 +1,10 @@
 """Warns when the cube or the library seems to hold an offset that nothing declares.
 
-A known product's offset is suspected when removing it leaves no negative reflectance and clearly improves the fit.
+A known product's offset is suspected only if removing it leaves no negative reflectance. Then either the fit must
+clearly improve, or the darkest values must sit just above the offset while the fit does not clearly worsen.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +12,13 @@ import numpy as np
 from unmix.notes import Note
 from unmix.options import Options
 from unmix.plan.matching.scales import Scales, Stored
-from unmix.plan.matching.trial_fit import allows_shade, trial_fit
+from unmix.plan.matching.trial_fit import trial_fit
 
-_LOWEST_REFLECTANCE = -0.03  # atmospheric correction leaves dark pixels a little below zero
-_MOST_BELOW = 0.02  # of the spectra, in any one band
+_DARK_REFLECTANCE = (-0.03, 0.05)  # of water, shadow and leaves; atmospheric correction can overshoot zero
+_DARKEST_SHARE = 0.02
 _CLEAR_GAIN_DB = 4.0
-_SLIGHT_GAIN_DB = 0.5  # enough where the values are counts in as few bands as these products have
+_CLEAR_LOSS_DB = 3.0
+_NOISE_LEVEL_DB = 40.0  # a fit this good has nothing left to gain
 _MOST_PRODUCT_BANDS = 13
 _SMALLEST_RMSE = 1e-4  # the rounding of counts
 _BRIGHTEST_FACTOR = 4.0
@@ -23,8 +26,14 @@ _BRIGHTEST_FACTOR = 4.0
 
 class _Coding(NamedTuple):
     scale: float
-    offset: np.ndarray | float
+    offset: float
     likeness: str
+
+
+class _Suspicion(NamedTuple):
+    gain_db: float
+    side: str
+    coding: _Coding
 
 
 _SENTINEL_2 = _Coding(10000.0, -0.1, "Sentinel-2's, which have 1000 added since 2022")
@@ -32,72 +41,83 @@ _LANDSAT = _Coding(36363.636, -0.2, "Landsat Collection 2's counts")
 
 
 def offset_warnings(cube: Stored, library: Stored, scales: Scales, options: Options) -> list[Note]:
-    pixels, spectra = cube.reflectance(scales.cube), library.reflectance(scales.library)
-    if np.median(pixels, axis=0).min() < _LOWEST_REFLECTANCE and not _has_negatives(pixels - cube.offset):
+    pixels, lowest = cube.reflectance(scales.cube), _DARK_REFLECTANCE[0]
+    if np.median(pixels, axis=0).min() < lowest <= _darkest(pixels - cube.offset):
         text = (
             f"With the offset of {np.mean(cube.offset):g}, most pixels have negative reflectance in some band. "
             "If it was already removed from the stored values, give --cube-offset 0."
         )
         return [Note("offset", text, warning=True)]
-
-    suspects = []  # each is the gain in dB, the side, its present scale and its suspected coding
-    few_bands = pixels.shape[1] <= _MOST_PRODUCT_BANDS
-    if options.cube_offset is None and not np.any(cube.offset):
-        for coding in _codings(cube, scales.cube):
-            if not _has_negatives(other := cube.values / coding.scale + coding.offset):
-                # Residuals are compared in stored units, or the larger scale would always win.
-                gain_db = _gain_db((pixels, spectra), (other, spectra), scales.cube / coding.scale, options)
-                suspects.append((gain_db, "cube", scales.cube, coding))
-    if options.library_offset is None:
-        codings = _codings(library, scales.library) if scales.library >= _SENTINEL_2.scale or few_bands else []
-        if np.any(cube.offset):
-            scale = scales.cube if library.exceeds_reflectance and not library.scale else scales.library
-            codings.insert(0, _Coding(scale, float(np.median(cube.offset)), "the cube's before its offset is applied"))
-        for coding in codings:
-            if not _has_negatives(other := library.values / coding.scale + coding.offset):
-                gain_db = _gain_db((pixels, spectra), (pixels, other), 1.0, options)
-                suspects.append((gain_db, "library", scales.library, coding))
-    if not suspects:
+    for side, stored in (("cube", cube), ("library", library)):
+        if not stored.scale and getattr(scales, side) == 10000 and np.allclose(stored.offset, _LANDSAT.offset):
+            text = (
+                f"The {side}'s offset is Landsat Collection 2's, but its scale was inferred as 10000. "
+                f"For that product, also give --{side}-scale {_LANDSAT.scale}."
+            )
+            return [Note("offset", text, warning=True)]
+    if not (suspicions := list(_suspicions(cube, library, scales, options))):
         return []
-    gain_db, side, scale, coding = max(suspects, key=lambda suspect: round(suspect[0], 1))
-    if gain_db < (_SLIGHT_GAIN_DB if few_bands and scale >= _SENTINEL_2.scale else _CLEAR_GAIN_DB):
-        return []
-    rescale = "" if np.isclose(coding.scale, scale) else f"--{side}-scale {coding.scale:.8g} "
+    gain_db, side, coding = max(suspicions, key=lambda suspicion: round(suspicion.gain_db, 1))
+    evidence = f"a sample fits {gain_db:.0f} dB better without it" if gain_db >= 1 else "none of them is dark"
+    rescale = "" if np.isclose(coding.scale, getattr(scales, side)) else f"--{side}-scale {coding.scale:.8g} "
     text = (
-        f"The {side}'s values seem to hold an offset: they look like {coding.likeness}, and a sample fits "
-        f"{gain_db:.1f} dB better without it. If so, the fractions are wrong: give {rescale}--{side}-offset "
-        f"{coding.offset:g}. If not, --{side}-offset 0 says so."
+        f"The {side}'s values seem to hold an offset: they look like {coding.likeness}, and {evidence}. If so, the "
+        f"fractions are wrong: give {rescale}--{side}-offset {coding.offset:g}. If not, --{side}-offset 0 says so."
     )
     return [Note("offset", text, warning=True)]
+
+
+def _suspicions(cube: Stored, library: Stored, scales: Scales, options: Options) -> Iterator[_Suspicion]:
+    present = {"cube": cube.reflectance(scales.cube), "library": library.reflectance(scales.library)}
+    few_bands = cube.values.shape[1] <= _MOST_PRODUCT_BANDS
+    # Each is a side, a coding that it might have, and whether the files make that coding likely.
+    trials: list[tuple[str, _Coding, bool]] = []
+    if options.cube_offset is None and not np.any(cube.offset):
+        trials += [("cube", coding, few_bands and scales.cube > 1) for coding in _codings(cube, scales.cube)]
+    if options.library_offset is None and np.any(cube.offset):
+        in_counts = library.exceeds_reflectance and not library.scale
+        scale, offset = scales.cube if in_counts else scales.library, float(np.median(cube.offset))
+        trials.append(("library", _Coding(scale, offset, "the cube's before its offset is applied"), in_counts))
+    if options.library_offset is None and (few_bands or scales.library >= _SENTINEL_2.scale):
+        trials += [("library", coding, False) for coding in _codings(library, scales.library)]
+
+    for side, coding, is_likely in trials:
+        other = present | {side: (cube if side == "cube" else library).values / coding.scale + coding.offset}
+        if (darkest := _darkest(other[side])) < _DARK_REFLECTANCE[0]:
+            continue
+        # Residuals are compared in the cube's stored units, or its larger scale would always win.
+        unit_ratio = scales.cube / coding.scale if side == "cube" else 1.0
+        gain_db, rsnr_db = _gain_db(present, other, unit_ratio, shade=options.shade)
+        # If both sides lack dark values, they may well share the offset, which then does no harm.
+        only_side_lacking_dark = _darkest(present["library" if side == "cube" else "cube"]) < _DARK_REFLECTANCE[1]
+        if is_likely and darkest < _DARK_REFLECTANCE[1] and only_side_lacking_dark and gain_db > -_CLEAR_LOSS_DB:
+            yield _Suspicion(gain_db, side, coding)
+        elif rsnr_db < _NOISE_LEVEL_DB:
+            # A scene that is merely brighter or darker than its library gains too, but not when brightness is free.
+            free_db = _gain_db(present, other, unit_ratio, shade=True, brightening=_BRIGHTEST_FACTOR)[0]
+            if options.normalize == "brightness":
+                gain_db = max(gain_db, free_db)
+            rescaled = not np.isclose(coding.scale, getattr(scales, side))
+            if gain_db >= _CLEAR_GAIN_DB and (free_db >= 0 or rescaled):
+                yield _Suspicion(gain_db, side, coding)
 
 
 def _codings(stored: Stored, scale: float) -> list[_Coding]:
     """Return the products' codings that these values could have, as counts or after scaling alone."""
     if np.isclose(scale, _LANDSAT.scale, rtol=1e-3):
         return [_LANDSAT._replace(scale=scale)]
-    if scale == 1:
-        return [_SENTINEL_2._replace(scale=1.0), _LANDSAT._replace(scale=1.0), _LANDSAT]
-    return [_SENTINEL_2, _LANDSAT] if stored.exceeds_reflectance else []
+    return [_SENTINEL_2, _LANDSAT] if stored.exceeds_reflectance else [_SENTINEL_2._replace(scale=scale)]
 
 
-def _has_negatives(spectra: np.ndarray) -> bool:
-    return bool((spectra < _LOWEST_REFLECTANCE).mean(axis=0).max() > _MOST_BELOW)
+def _darkest(spectra: np.ndarray) -> float:
+    """Return the lowest value in the darkest band, leaving out a few outliers."""
+    return float(np.quantile(spectra, _DARKEST_SHARE, axis=0, method="lower").min())
 
 
 def _gain_db(
-    present: tuple[np.ndarray, np.ndarray], other: tuple[np.ndarray, np.ndarray], unit_ratio: float, options: Options
-) -> float:
-    """Return how much better the other reading of the pixels and spectra fits than the present one."""
-
-    def gain(brightening: float, shade: bool) -> float:
-        before, after = (
-            max(float(np.mean(trial_fit(pixels, brightening * spectra, shade).rmse)), _SMALLEST_RMSE)
-            for pixels, spectra in (present, other)
-        )
-        return 20 * np.log10(unit_ratio * before / after)
-
-    # A scene that is merely brighter or darker than its library gains too, but not when brightness is free.
-    with_free_brightness = gain(_BRIGHTEST_FACTOR, shade=True)
-    if options.normalize == "brightness":
-        return with_free_brightness
-    return gain(1.0, allows_shade(options)) if with_free_brightness >= 0 or unit_ratio != 1 else 0.0
+    present: dict[str, np.ndarray], other: dict[str, np.ndarray], unit_ratio: float, shade: bool, brightening: float = 1
+) -> tuple[float, float]:
+    """Return how much better the other reading fits than the present one, and the present one's median RSNR."""
+    fits = [trial_fit(reading["cube"], brightening * reading["library"], shade) for reading in (present, other)]
+    before, after = (max(float(np.mean(fit.rmse)), _SMALLEST_RMSE) for fit in fits)
+    return 20 * np.log10(unit_ratio * before / after), float(np.median(fits[0].rsnr_db))
