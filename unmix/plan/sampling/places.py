@@ -12,6 +12,8 @@ import numpy as np
 from unmix.readers.cubes.cube import Window
 
 REGION_SIDE = 256  # tiles of the usual sizes either divide a region or hold it whole
+# Evenly spaced rows could fall in step with a pattern in the scene, and very uneven ones would read more of a file.
+_JITTER = 0.125
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -50,10 +52,8 @@ def choose_places(height: int, width: int, regions: int, segments: float, seed: 
     step = heights @ chosen @ widths / (segments * widths[0])
     rows = np.full(height, step <= 1)
     if step > 1:
-        # One row is drawn from each interval, since evenly spaced rows could fall in step with a pattern in the scene.
-        starts = np.arange(0, height, step)
-        drawn = (starts + step * random.random(len(starts))).astype(int)
-        rows[drawn[drawn < height]] = True
+        even = np.arange(step * random.random(), height, step)
+        rows[(even + _JITTER * step * random.random(len(even))).astype(int) % height] = True
     return Places(chosen, rows)
 
 
