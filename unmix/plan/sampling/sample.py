@@ -16,6 +16,7 @@ from unmix.plan.sampling.scene_pixels import read_keep
 from unmix.readers.cubes.aligned import AlignedRaster
 from unmix.readers.cubes.cube import Cube, Window, reading_shape
 from unmix.readers.fill_values import USUAL_FILL
+from unmix.readers.gdal import CACHE_BYTES
 
 _PIXELS_PER_REGION = 256
 _PIXELS_PER_SEGMENT = 64
@@ -24,7 +25,8 @@ _MOST_EXTRA_REGIONS = 16  # up to this many
 _WIDENING = 4
 _DENSE_ROWS = 0.25  # with this share of the rows chosen, one long read is quicker than many short ones
 _DENSE_WINDOW_PIXELS = 16384
-_BYTES_IN_HAND = 128_000_000  # over all threads
+_BYTES_IN_HAND = 64_000_000  # of blocks, over all threads
+_GDAL_CACHES_BANDS_BELOW = 128
 _JUDGED_AT_ONCE = 2048
 
 
@@ -99,7 +101,9 @@ def _read_sample(cube: Cube, mask: AlignedRaster | None, places: Places, count: 
 
     shape = reading_shape(cube, _DENSE_WINDOW_PIXELS if places.rows.mean() >= _DENSE_ROWS else 1)
     windows = _windows(cube, places, shape)
-    threads = min(max(_BYTES_IN_HAND // (2 * math.prod(shape) * cube.band_count * cube.dtype.itemsize), 1), workers)
+    # With fewer bands GDAL caches every band of a block, and threads that overfill its cache evict each other's.
+    budget = CACHE_BYTES if cube.band_count < _GDAL_CACHES_BANDS_BELOW else _BYTES_IN_HAND
+    threads = min(max(budget // (math.prod(shape) * cube.band_count * cube.dtype.itemsize), 1), workers)
     kept = [Sample(np.empty((0, cube.band_count), cube.dtype), np.empty(0, int), np.empty(0, int))]
     with ThreadPoolExecutor(threads, thread_name_prefix="unmix") as pool:
         # Windows are handed out a few at a time, so that results cannot pile up and Ctrl-C need not wait.

@@ -12,6 +12,7 @@ from unmix.readers.cubes.aligned import AlignedRaster
 from unmix.readers.cubes.cube import Cube
 
 _PIXELS_PER_IMAGE = 128
+_FEWEST_TO_SPREAD = 1024  # a smaller sample of a large image would come from one or two places
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +37,15 @@ class SeriesSample:
 def sample_series(images: Sequence[Cube], mask: AlignedRaster | None, count: int, workers: int | None) -> SeriesSample:
     """Return about `count` pixels in all, from images spread over the series. Empty images are passed over."""
     wanted = min(max(count // _PIXELS_PER_IMAGE, 1), len(images))
+    share = count // wanted
     spread = np.linspace(0, len(images) - 1, wanted).round().astype(int).tolist()
     found: dict[int, np.ndarray] = {}
     refusals = []
     for image in dict.fromkeys([*spread, *range(len(images))]):
         try:
-            found[image] = sample_pixels(images[image], mask, count, workers=workers).stored[: count // wanted].copy()
+            # Each image has its own seed, so that together they cover more places.
+            sample = sample_pixels(images[image], mask, max(share, _FEWEST_TO_SPREAD), seed=image, workers=workers)
+            found[image] = sample.stored[:share].copy()
         except NoValidPixelError as refusal:
             refusals.append(refusal)
         if len(found) == wanted:
