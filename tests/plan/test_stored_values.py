@@ -70,9 +70,20 @@ def test_no_offset_is_suspected_of_a_brighter_scene_or_of_files_that_share_one(b
     assert "offset:" not in warnings_of(plan_of(cube_of(bright), counts_of(SPECTRA, "Sentinel-2")))
 
 
-def test_landsats_offset_without_its_scale_is_warned_of():
-    plan = plan_of(cube_of(counts_of(PIXELS, "Landsat")), SPECTRA, cube_offset=-0.2)
-    assert advice(plan) == {"cube_scale": "36363.636"}
+def test_landsats_offset_brings_its_scale():
+    found = unmixed(cube_of(counts_of(PIXELS, "Landsat")), SPECTRA, cube_offset=-0.2)
+    np.testing.assert_allclose(found.abundances, EXPECTED, atol=1e-5)
+
+
+@pytest.mark.parametrize("given", [{}, {"cube_scale": 36363.636}])
+def test_landsats_counts_are_recognised_under_cloud(given):
+    spectra = SPECTRA * np.linspace(0.05, 0.7, 10)
+    pixels = SCENE.truth @ spectra
+    pixels[:7] = np.linspace(0.8, 0.5, 10)
+    cube = cube_of(counts_of(pixels, "Landsat"))
+    options = given | advice(plan_of(cube, spectra * 10000, **given))
+    found = unmixed(cube, spectra * 10000, **options)
+    np.testing.assert_allclose(found.abundances[7:], SCENE.truth[7:], atol=1e-3)
 
 
 def test_a_scene_without_dark_values_is_suspected_even_if_the_library_absorbs_the_offset():

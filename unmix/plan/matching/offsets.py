@@ -11,8 +11,8 @@ import numpy as np
 
 from unmix.notes import Note
 from unmix.options import Options
-from unmix.plan.matching.scales import Scales, Stored
-from unmix.plan.matching.trial_fit import trial_fit
+from unmix.plan.matching.scales import LANDSAT_OFFSET, LANDSAT_SCALE, Scales, Stored, choose_scales
+from unmix.plan.matching.trial_fit import allows_shade, trial_fit
 
 _DARK_REFLECTANCE = (-0.03, 0.05)  # of water, shadow and leaves; atmospheric correction can overshoot zero
 _DARKEST_SHARE = 0.02
@@ -37,7 +37,7 @@ class _Suspicion(NamedTuple):
 
 
 _SENTINEL_2 = _Coding(10000.0, -0.1, "Sentinel-2's, which have 1000 added since 2022")
-_LANDSAT = _Coding(36363.636, -0.2, "Landsat Collection 2's counts")
+_LANDSAT = _Coding(LANDSAT_SCALE, LANDSAT_OFFSET, "Landsat Collection 2's counts")
 
 
 def offset_warnings(cube: Stored, library: Stored, scales: Scales, options: Options) -> list[Note]:
@@ -48,13 +48,6 @@ def offset_warnings(cube: Stored, library: Stored, scales: Scales, options: Opti
             "If it was already removed from the stored values, give --cube-offset 0."
         )
         return [Note("offset", text, warning=True)]
-    for side, stored in (("cube", cube), ("library", library)):
-        if not stored.scale and getattr(scales, side) == 10000 and np.allclose(stored.offset, _LANDSAT.offset):
-            text = (
-                f"The {side}'s offset is Landsat Collection 2's, but its scale was inferred as 10000. "
-                f"For that product, also give --{side}-scale {_LANDSAT.scale}."
-            )
-            return [Note("offset", text, warning=True)]
     if not (suspicions := list(_suspicions(cube, library, scales, options))):
         return []
     gain_db, side, coding = max(suspicions, key=lambda suspicion: round(suspicion.gain_db, 1))
@@ -73,7 +66,7 @@ def _suspicions(cube: Stored, library: Stored, scales: Scales, options: Options)
     # Each is a side, a coding that it might have, and whether the files make that coding likely.
     trials: list[tuple[str, _Coding, bool]] = []
     if options.cube_offset is None and not np.any(cube.offset):
-        trials += [("cube", coding, few_bands and scales.cube > 1) for coding in _codings(cube, scales.cube)]
+        trials += [("cube", coding, few_bands and cube.exceeds_reflectance) for coding in _codings(cube, scales.cube)]
     if options.library_offset is None and np.any(cube.offset):
         in_counts = library.exceeds_reflectance and not library.scale
         scale, offset = scales.cube if in_counts else scales.library, float(np.median(cube.offset))
@@ -82,15 +75,21 @@ def _suspicions(cube: Stored, library: Stored, scales: Scales, options: Options)
         trials += [("library", coding, False) for coding in _codings(library, scales.library)]
 
     for side, coding, is_likely in trials:
-        other = present | {side: (cube if side == "cube" else library).values / coding.scale + coding.offset}
-        if (darkest := _darkest(other[side])) < _DARK_REFLECTANCE[0]:
+        recoded = Stored((cube if side == "cube" else library).values, coding.scale, coding.offset)
+        other = present | {side: recoded.reflectance(coding.scale)}
+        if _darkest(other[side]) < _DARK_REFLECTANCE[0]:
             continue
+        library_scale = scales.library
+        if side == "cube":
+            # A misread cube can mislead the choice of the library's scale too.
+            library_scale = choose_scales(recoded, library, allows_shade(options)).library
+            other["library"] = library.reflectance(library_scale)
         # Residuals are compared in the cube's stored units, or its larger scale would always win.
         unit_ratio = scales.cube / coding.scale if side == "cube" else 1.0
         gain_db, rsnr_db = _gain_db(present, other, unit_ratio, shade=options.shade)
-        # If both sides lack dark values, they may well share the offset, which then does no harm.
-        only_side_lacking_dark = _darkest(present["library" if side == "cube" else "cube"]) < _DARK_REFLECTANCE[1]
-        if is_likely and darkest < _DARK_REFLECTANCE[1] and only_side_lacking_dark and gain_db > -_CLEAR_LOSS_DB:
+        # Both sides must then have dark values. If neither had any, they may share the offset, which does no harm.
+        is_dark = all(_darkest(values) < _DARK_REFLECTANCE[1] for values in other.values())
+        if is_likely and is_dark and (gain_db > -_CLEAR_LOSS_DB or library_scale != scales.library):
             yield _Suspicion(gain_db, side, coding)
         elif rsnr_db < _NOISE_LEVEL_DB:
             # A scene that is merely brighter or darker than its library gains too, but not when brightness is free.
@@ -104,7 +103,7 @@ def _suspicions(cube: Stored, library: Stored, scales: Scales, options: Options)
 
 def _codings(stored: Stored, scale: float) -> list[_Coding]:
     """Return the products' codings that these values could have, as counts or after scaling alone."""
-    if np.isclose(scale, _LANDSAT.scale, rtol=1e-3):
+    if np.isclose(scale, LANDSAT_SCALE, rtol=1e-3):
         return [_LANDSAT._replace(scale=scale)]
     return [_SENTINEL_2, _LANDSAT] if stored.exceeds_reflectance else [_SENTINEL_2._replace(scale=scale)]
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from unmix.plan.matching.trial_fit import trial_fit
 
+LANDSAT_SCALE, LANDSAT_OFFSET = 36363.636, -0.2  # of Collection 2
 _USUAL_SCALES = (1.0, 100.0, 1000.0, 10000.0)
 _TYPICAL_REFLECTANCE = 0.2
 _PLAUSIBLE_REFLECTANCE = (0.004, 1.6)
@@ -59,6 +60,8 @@ class Stored:
     def plausible_scales(self) -> list[float]:
         """Return the usual scales at which the values could be reflectance."""
         low, high = _PLAUSIBLE_REFLECTANCE
+        if np.allclose(self.offset, LANDSAT_OFFSET) and self.levels(LANDSAT_SCALE).bright >= low:
+            return [LANDSAT_SCALE]
         levels = {scale: self.levels(scale) for scale in _USUAL_SCALES}
         return [scale for scale, level in levels.items() if level.bright >= low and level.typical <= high]
 
@@ -111,10 +114,13 @@ def choose_scales(cube: Stored, library: Stored, shade: bool) -> Scales:
             by_ratio.setdefault(scales.cube / scales.library, scales)
     candidates = list(by_ratio.values())
     if min(contrasts(same)) < _MOST_CONTRAST or not candidates:
-        candidates.insert(0, same)
-        if known and known not in _USUAL_SCALES:
-            # Then the same stored units are only one more guess.
-            candidates.sort(key=contrasts)
+        # An unusual scale is shared only by files with the same offset and the more similar brightness.
+        comes_first = (
+            not candidates
+            or shared in _USUAL_SCALES
+            or (np.allclose(cube.offset, library.offset) and contrasts(same) <= contrasts(candidates[0]))
+        )
+        candidates.insert(0 if comes_first else 1, same)
 
     likeliest = candidates[0]
     rivals = [scales for scales in candidates[1:] if min(contrasts(scales)) < _MOST_CONTRAST]
