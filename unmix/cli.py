@@ -19,7 +19,7 @@ _EXAMPLES = """\b
 Examples:
   unmix cube.tif library.csv
   unmix cube.hdr library.sli --class-column level_3 -o maps
-  unmix cube.tif library.csv --preset cover --truth reference.tif
+  unmix cube.tif library.csv --preset area --truth reference.tif
   unmix cube.tif library.csv --exclude 1340-1445,1790-1955 --dry-run
   unmix scenes/*.tif library.csv -o maps --resume
 

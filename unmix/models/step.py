@@ -9,13 +9,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum, auto
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from unmix.models.grouping import Grouping
 from unmix.solvers.catalogue import make_solver
 from unmix.solvers.solution import SolverSettings
+
+
+class Borrowed(NamedTuple):
+    """Holds pixels of the scene that a draw may use as if they were library spectra."""
+
+    spectra: np.ndarray  # (pixels, bands)
+    stands_for: np.ndarray  # (pixels, the model's endmembers); each row sums to one
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +34,12 @@ class Problem:
     bands: np.ndarray  # positions among the bands used; a pixel with missing bands has fewer than all
     settings: SolverSettings
     parents: np.ndarray | None = None  # where spectra were chosen or copied: the model's endmember behind each
+    borrowed: Borrowed | None = None
+
+    def transformed(self, transform: Callable[[np.ndarray], np.ndarray]) -> "Problem":
+        """Return the problem with this function applied to all its spectra."""
+        borrowed = self.borrowed and self.borrowed._replace(spectra=transform(self.borrowed.spectra))
+        return replace(self, endmembers=transform(self.endmembers), borrowed=borrowed)
 
     def with_spectra(self, spectra: np.ndarray) -> "Problem":
         """Return the problem on these spectra of the library, which may repeat."""
@@ -48,6 +61,7 @@ class Estimate:
     converged: np.ndarray
     spread: np.ndarray | None = None  # (pixels, len(grouping.bands)): the standard deviation of each output band
     fitted: np.ndarray | None = None  # (pixels, bands), where the fitted spectrum is not that linear mixture
+    misfit: np.ndarray | None = None  # the solver's squared residual, in its own units
     extras: dict[str, np.ndarray] = field(default_factory=dict)  # a value for each pixel, by name of diagnostic
 
     def rescaled(self, factors: np.ndarray, grouping: Grouping) -> "Estimate":
@@ -73,6 +87,7 @@ class Place(IntEnum):
     UNITS = auto()  # after this, mixing is linear
     CALIBRATION = auto()
     GRAIN_SIZE = auto()
+    BORROWING = auto()
     BRIGHTNESS = auto()
     WEIGHTING = auto()
     CAP = auto()
@@ -107,7 +122,7 @@ def prepare_steps(steps: Sequence[Step], problem: Problem) -> Estimator:
 
     def estimate(pixels: np.ndarray) -> Estimate:
         solution = solver.run(pixels)
-        return Estimate(solution.abundances, solution.abundances, solution.converged)
+        return Estimate(solution.abundances, solution.abundances, solution.converged, misfit=solution.residual_square)
 
     return estimate
 

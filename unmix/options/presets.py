@@ -12,12 +12,13 @@ class Preset:
 
 
 PRESETS = {
+    "area": Preset("is for land cover", {"draws": 12}),
+    "minerals": Preset("for a large library of which the scene holds few", {"prune": True, "spatial": True}),
+    "powders": Preset("for grains mixed together", {"mixing": "intimate", "sparsity": 0.0}),
     "cover": Preset(
-        "suits several spectra per class",
+        "gives shares of signal",
         # A mean of draws is not sparse anyway, so the penalty would only cost time.
         {"normalize": "brightness", "weighting": "variability", "draws": 40, "sparsity": 0.0},
         has_own_steps=False,
     ),
-    "minerals": Preset("suits a large library of which the scene holds few", {"prune": True, "spatial": True}),
-    "powders": Preset("suits grains mixed together", {"mixing": "intimate", "sparsity": 0.0}),
 }

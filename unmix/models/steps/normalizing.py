@@ -18,16 +18,11 @@ class Normalizing(Step):
 
     def prepare(self, problem: Problem, inner: Prepare) -> Estimator:
         endmembers = problem.endmembers
-        estimate_shapes = inner(replace(problem, endmembers=self.transform(endmembers)))
+        estimate_shapes = inner(problem.transformed(self.transform))
 
         def estimate(pixels: np.ndarray) -> Estimate:
             found = estimate_shapes(self.transform(pixels))
-            # The mixture of shapes is scaled to the pixel by least squares.
-            weights = found.abundances / lengths(endmembers)
-            fitted = weights @ endmembers
-            weights *= np.maximum(np.einsum("pb,pb->p", fitted, pixels) / lengths(fitted) ** 2, 0)[:, None]
-            brightness = weights @ endmembers.any(axis=1)
-            return replace(found, weights=weights, extras=found.extras | {"brightness": brightness})
+            return scaled_to_pixels(found, found.abundances / lengths(endmembers), endmembers, pixels)
 
         return estimate
 
@@ -40,3 +35,10 @@ class FreeBrightness(Normalizing):
     def prepare(self, problem: Problem, inner: Prepare) -> Estimator:
         estimate, factors = super().prepare(problem, inner), 1 / lengths(problem.endmembers)
         return lambda pixels: estimate(pixels).rescaled(factors, problem.grouping)
+
+
+def scaled_to_pixels(found: Estimate, weights: np.ndarray, endmembers: np.ndarray, pixels: np.ndarray) -> Estimate:
+    """Return the estimate with the mixtures `weights` scaled to the pixels by least squares, and that brightness."""
+    fitted = weights @ endmembers
+    weights = weights * np.maximum(np.einsum("pb,pb->p", fitted, pixels) / lengths(fitted) ** 2, 0)[:, None]
+    return replace(found, weights=weights, extras=found.extras | {"brightness": weights @ endmembers.any(axis=1)})

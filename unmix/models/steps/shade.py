@@ -31,7 +31,7 @@ class Shade(Step):
             lit[dark] = 0
             lit[dark, (pixels[dark] @ endmembers.T / lengths(endmembers)).argmax(axis=1)] = 1
             lit /= lit.sum(axis=1, keepdims=True)
-            return Estimate(lit, lit * (1 - shade[:, None]), found.converged, extras={"shade": shade})
+            return replace(found, abundances=lit, weights=lit * (1 - shade[:, None]), extras={"shade": shade})
 
         return estimate
 

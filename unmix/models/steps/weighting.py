@@ -1,6 +1,6 @@
 """Whitens pixels and spectra by the covariance of the errors, so that the fit trusts most what varies least."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,11 +13,17 @@ class Weighting(Step):
 
     place = Place.WEIGHTING
 
+    def transform(self, spectra: np.ndarray) -> np.ndarray:
+        return _whitened(spectra, _inverse_root(self.covariance))
+
     def prepare(self, problem: Problem, inner: Prepare) -> Estimator:
         whitening = _inverse_root(self.covariance[np.ix_(*[problem.bands] * self.covariance.ndim)])
-        whiten = np.multiply if whitening.ndim == 1 else np.matmul
-        estimate = inner(replace(problem, endmembers=whiten(problem.endmembers, whitening)))
-        return lambda pixels: estimate(whiten(pixels, whitening))
+        estimate = inner(problem.transformed(lambda spectra: _whitened(spectra, whitening)))
+        return lambda pixels: estimate(_whitened(pixels, whitening))
+
+
+def _whitened(spectra: np.ndarray, whitening: np.ndarray) -> np.ndarray:
+    return spectra * whitening if whitening.ndim == 1 else spectra @ whitening
 
 
 def _inverse_root(covariance: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from unmix.models.steps.normalizing import FreeBrightness, Normalizing
 from unmix.models.steps.shade import Shade
 from unmix.options import Options
 from unmix.plan.matching.match import Match
+from unmix.plan.modelling.area import plan_area
 from unmix.plan.modelling.draft import ModelDraft
 from unmix.plan.modelling.intimate import begin_in_albedo, return_to_reflectance
 from unmix.plan.modelling.minerals import plan_minerals
@@ -47,7 +48,8 @@ _PARTS: tuple[tuple[Callable[[Options], object], Callable[[ModelDraft], None]], 
     (lambda options: options.preset != "minerals" and (options.prune or options.spatial), learn_from_scene),
     (lambda options: options.preset == "powders" and options.mixing == "intimate", plan_powders),
     (lambda options: options.weighting == "variability", weigh_by_variability),
-    (lambda options: options.draws, add_draws),
+    (lambda options: options.preset == "area", plan_area),
+    (lambda options: options.preset != "area" and options.draws, add_draws),
     (lambda options: options.draws and options.max_endmembers, lambda draft: draft.add(CappedMean())),
     (lambda options: options.mixing == "intimate", return_to_reflectance),
 )

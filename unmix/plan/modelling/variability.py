@@ -57,19 +57,23 @@ def within_class_covariance(spectra: np.ndarray, classes: np.ndarray, band_order
 
 
 def draw_spectra(classes: np.ndarray, count: int, random: np.random.Generator) -> tuple[Draw, ...]:
-    """Draw spectra evenly from the classes, and never all those of a class that has more than one."""
-    labels, by_class = np.unique(classes), []
-    for label in labels:
-        members = np.flatnonzero(classes == label)
-        size = max(min(math.ceil(_SPECTRA_PER_DRAW / len(labels)), 3 * len(members) // 4), 1)
-        # The least used come first, so that all spectra count equally and the seed matters little.
+    members = [np.flatnonzero(classes == label) for label in np.unique(classes)]
+    return tuple(map(Draw, draw_evenly(members, _SPECTRA_PER_DRAW, count, random)))
+
+
+def draw_evenly(groups: list[np.ndarray], total: int, count: int, random: np.random.Generator) -> list[np.ndarray]:
+    """Draw about `total` members `count` times, evenly from the groups, and never all of a group that has several."""
+    by_group = []
+    for members in groups:
+        size = max(min(math.ceil(total / len(groups)), 3 * len(members) // 4), 1)
+        # The least used come first, so that all members count equally and the seed matters little.
         used, drawn = np.zeros(len(members)), []
         for _ in range(count):
             chosen = np.argsort(used + random.random(len(members)))[:size]
             used[chosen] += 1
             drawn.append(members[chosen])
-        by_class.append(drawn)
-    return tuple(Draw(np.sort(np.concatenate(parts))) for parts in zip(*by_class, strict=True))
+        by_group.append(drawn)
+    return [np.sort(np.concatenate(parts)) for parts in zip(*by_group, strict=True)]
 
 
 def draw_band_weights(spectra: int, bands: int, count: int, random: np.random.Generator) -> tuple[Draw, ...]:

@@ -1,0 +1,183 @@
+import numpy as np
+import pytest
+import xarray as xr
+from references import assert_on_simplex, simplex_least_squares
+from scenes import WAVELENGTHS, make_scene, read_raster, smooth_spectra, write_library, write_tiff
+
+import unmix
+from unmix.models.grouping import Grouping
+from unmix.models.step import Borrowed, Problem, prepare_steps
+from unmix.models.steps.borrowing import Borrowing
+from unmix.models.steps.brightness_range import BrightnessRange
+from unmix.models.steps.draws import Draw, Draws
+from unmix.models.steps.levelling import Levelling
+from unmix.models.steps.sharpening import Sharpening
+from unmix.models.steps.uncertainty import Uncertainty
+from unmix.models.steps.weighting import Weighting
+from unmix.solvers.solution import SolverSettings
+
+SPECTRA = smooth_spectra(4, seed=3)
+
+
+def estimate(steps, pixels, spectra=SPECTRA, classes=None):
+    grouping = Grouping(np.arange(len(spectra)) if classes is None else np.array(classes))
+    return prepare_steps(steps, Problem(spectra, grouping, np.arange(40), SolverSettings(sparsity=0.0)))(pixels)
+
+
+def run(pixels, library, **options):
+    cube = xr.DataArray(pixels, dims=("y", "x", "band"))
+    return unmix.unmix_cube(cube, library, **{"preset": "area"} | options).transpose("y", "x", ...).compute()
+
+
+def mismatched_scene(seed=0, side=16, mismatch=1.0):
+    """Three of the library's four classes, in variants and under a calibration that the library does not hold."""
+    random = np.random.default_rng(seed)
+    means, directions = smooth_spectra(4) * [[1], [0.3], [1.2], [0.8]], mismatch * (smooth_spectra(12, seed=9) - 0.3)
+    library = np.repeat(means, 6, axis=0) * (1 + 0.4 * random.normal(size=(24, 12)) @ directions)
+    truth = np.zeros((side, side, 4))
+    truth[..., :3] = random.dirichlet([0.3] * 3, (side, side))
+    variants = means * (1 + 0.4 * random.normal(size=(side, side, 4, 12)) @ directions)
+    pixels = np.einsum("yxc,yxcb->yxb", truth, variants) * random.normal(1, 0.1 * mismatch, (side, side, 1))
+    return (
+        unmix.Library(library, classes=np.repeat(list("abcd"), 6)),
+        truth,
+        pixels + random.normal(0, 1e-3, pixels.shape),
+    )
+
+
+def test_sharpening_projects_class_fractions_and_keeps_shares_within_a_class():
+    abundances = np.random.default_rng(0).dirichlet([0.4] * 6, 20)
+    classes = Grouping(np.array([0, 1, 0, 2, 3, 2]))
+    sharpened = Sharpening(classes, 1.3).sharpened(abundances)
+    nearest = [simplex_least_squares(np.eye(4), 1.3 * fractions) for fractions in classes.total(abundances)]
+    np.testing.assert_allclose(classes.total(sharpened), nearest, atol=1e-9)
+    np.testing.assert_allclose(sharpened[:, 0] * abundances[:, 2], sharpened[:, 2] * abundances[:, 0], atol=1e-12)
+    assert (classes.total(sharpened) == 0).any()
+
+
+def test_a_brightness_range_absorbs_small_changes_of_light_only():
+    truth = np.array([[0.5, 0.3, 0.2, 0]] * 3)
+    found = estimate([BrightnessRange()], truth @ SPECTRA * [[0.95], [1.05], [0.7]])
+    np.testing.assert_allclose(found.weights[:2], truth[:2] * [[0.95], [1.05]], atol=1e-6)
+    np.testing.assert_allclose(found.abundances[:2], truth[:2], atol=0.02)
+    assert found.weights[2].sum() == pytest.approx(0.94)
+
+
+def test_levelling_solves_on_levelled_spectra_and_fits_in_reflectance():
+    level, pixel = np.linspace(0.5, 2, 40), 0.8 * SPECTRA.mean(axis=0) + 0.01
+    found = estimate([Levelling(level, 0.2)], pixel[None])
+    spectra, target = (
+        each / level / np.linalg.norm(each / level, axis=-1, keepdims=True) ** 0.2 for each in (SPECTRA, pixel)
+    )
+    expected = simplex_least_squares(spectra, target)
+    np.testing.assert_allclose(found.abundances[0], expected, atol=1e-7)
+    np.testing.assert_allclose(found.extras["brightness"], np.linalg.lstsq((expected @ SPECTRA)[:, None], pixel)[0])
+
+
+def test_a_borrowed_pixel_counts_as_the_mixture_it_stands_for():
+    own = smooth_spectra(2, seed=8)
+    borrowed = Borrowing(Borrowed(own, np.array([[0.7, 0, 0.3, 0], [0, 0, 0, 1]])))
+    draws = Draws((Draw(np.array([0, 1]), borrowed=np.array([0])), Draw(np.array([1, 2]), borrowed=np.array([1]))))
+    pixel, noise = 0.6 * own[0] + 0.4 * SPECTRA[1], np.linspace(1, 3, 40)
+    found = estimate([borrowed, Weighting(noise**2), draws], pixel[None], classes=[0, 1, 1, 2])
+    second = simplex_least_squares(np.vstack([SPECTRA[1:3], own[1]]) / noise, pixel / noise)
+    each = np.array([[0.42, 0.4, 0.18, 0], [0, *second]])
+    np.testing.assert_allclose(found.abundances[0], each.mean(axis=0), atol=1e-7)
+    np.testing.assert_allclose(found.spread[0], np.std(each @ np.eye(3)[[0, 1, 1, 2]], axis=0, ddof=1), atol=1e-6)
+
+
+def test_uncertainty_grows_with_spread_and_misfit():
+    draws, pixel = Draws((Draw(np.array([0])), Draw(np.array([0])))), SPECTRA[:1] + 0.01
+    found = estimate([Uncertainty(1.7, 0.03**2, 0.4), draws], pixel)
+    np.testing.assert_allclose(found.spread, np.sqrt(0.03**2 + 0.4 * 40 * 0.01**2), rtol=1e-6)
+    apart = estimate([Uncertainty(1.7, 0, 0), Draws((Draw(np.array([0])), Draw(np.array([1]))))], pixel)
+    np.testing.assert_allclose(apart.spread[0], [0.5, 0.5, 0, 0])
+
+
+def test_area_beats_the_default_on_a_mismatched_scene_and_knows_its_error():
+    library, truth, pixels = mismatched_scene()
+    area, default = run(pixels, library), run(pixels, library, preset=None)
+    error = area.abundances.values - truth
+    assert_on_simplex(area.abundances.values, 1e-6)
+    assert np.abs(error).mean() < 0.8 * np.abs(default.abundances - truth).mean()
+    assert np.mean(area.abundances[..., 3] == 0) > 0.7
+    assert np.mean(np.abs(error) <= 2 * area.uncertainty) > 0.85 and area.uncertainty.mean() < 0.15
+    by_spectrum = run(pixels, library, per_spectrum=True).abundances.values
+    np.testing.assert_allclose(by_spectrum.reshape(16, 16, 4, 6).sum(axis=-1), area.abundances, atol=1e-5)
+
+
+def test_a_slight_mismatch_gets_no_allowances():
+    library, truth, pixels = mismatched_scene(mismatch=0.07)
+    area, exact = run(pixels, library), run(pixels, library, preset=None, solver="fcls")
+    error = area.abundances.values - truth
+    assert np.std(error) < 1.1 * np.std(exact.abundances.values - truth)
+    assert np.mean(np.abs(error) <= 2 * area.uncertainty) > 0.85
+
+
+def test_an_exact_library_is_used_as_it_is():
+    scene = make_scene(16, 16)
+    result = run(scene.pixels, unmix.Library(scene.spectra))
+    exact = unmix.solve(scene.spectra, scene.pixels, solver="fcls").abundances
+    assert np.std(result.abundances - scene.truth) < 1.1 * np.std(exact - scene.truth)
+    assert 0.5 < np.sqrt(np.mean(result.uncertainty**2)) / np.std(exact - scene.truth) < 1.5
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"draws": 0},
+        {"draws": 1, "shade": True},
+        {"max_endmembers": 2, "solver": "fcls"},
+        {"normalize": "brightness", "weighting": "variability"},
+        {"normalize": "none", "weighting": "none", "prune": True},
+        {"mixing": "intimate"},
+    ],
+    ids=str,
+)
+def test_area_works_beside_other_options_and_with_gaps(options):
+    library, truth, pixels = mismatched_scene()
+    pixels[0, 0, 5] = np.nan
+    result = run(pixels, library, **options)
+    assert_on_simplex(result.abundances.values, 1e-6)
+    assert np.abs(result.abundances - truth).mean() < 0.13 and np.isfinite(result.rsnr_db).all()
+
+
+@pytest.mark.parametrize(("side", "spectra", "bands"), [(1, 24, 40), (16, 1, 40), (16, 24, 2)])
+def test_area_copes_with_very_little(side, spectra, bands):
+    library, _, pixels = mismatched_scene()
+    few = unmix.Library(library.spectra[:spectra, :bands], classes=library.classes[:spectra])
+    result = run(pixels[:side, :side, :bands], few)
+    assert_on_simplex(result.abundances.values, 1e-6)
+    assert np.isfinite(result.uncertainty).all()
+
+
+def test_area_does_not_depend_on_the_layout(tmp_path):
+    library, _, pixels = mismatched_scene(side=48)
+    path = write_library(tmp_path / "library.csv", library.spectra, classes=list(library.classes))
+    cube = write_tiff(tmp_path / "cube.tif", pixels, WAVELENGTHS, tiled=True, blockxsize=16, blockysize=16)
+    summary = unmix.unmix_file(cube, path, tmp_path / "out", preset="area", workers=2, no_report=True)
+    np.testing.assert_allclose(read_raster(tmp_path / "out/abundances.tif"), run(pixels, library).abundances, atol=1e-5)
+    assert summary["fractions_of"] == "area" and "--preset area" in summary["command"]
+    assert "--preset area" in unmix.unmix_file(cube, path, tmp_path / "dry", dry_run=True)["suggestion"]
+
+
+@pytest.mark.parametrize(
+    ("name", "files", "most"),
+    [
+        ("berlin", ("EnMAP_BerlinUrbanGradient.bsq", "library_berlin.sli"), 0.102),
+        ("muufl", ("cube.tif", "library.csv"), 0.076),
+        ("hysu", ("cube.tif", "library.csv"), 0.045),
+    ],
+)
+def test_area_on_real_scenes(data, tmp_path, name, files, most):
+    folder = data / "scenes" / name
+    options = {"preset": "area", "truth": folder / "truth.tif", "class_column": "level_3" if name == "berlin" else None}
+    scores = unmix.unmix_file(*(folder / file for file in files), tmp_path, no_report=True, **options)["truth"]
+    truth = read_raster(folder / "truth.tif")
+    known = ~np.isnan(truth[..., 0])
+    error, deviation = (
+        (read_raster(tmp_path / "abundances.tif") - truth)[known],
+        read_raster(tmp_path / "uncertainty.tif")[known],
+    )
+    assert scores["mae"] < most
+    assert np.mean(np.abs(error) <= 2 * deviation) > 0.85 and np.sqrt(np.mean(deviation**2)) < 1.5 * scores["rmse"]
