@@ -89,6 +89,11 @@ def test_noise_at_a_join_is_not_taken_for_a_step(tmp_path):
     np.testing.assert_allclose(load_library(write_asd(tmp_path / "a.asd", noisy), None).spectra, [noisy])
 
 
+def test_a_small_offset_in_a_dark_spectrum_is_not_levelled(tmp_path):
+    dark = np.where(NM > 1800, 0.018, 0.02)
+    np.testing.assert_allclose(load_library(write_asd(tmp_path / "a.asd", dark), None).spectra, [dark])
+
+
 def test_subfolders_are_classes(tmp_path):
     grass, soil = tmp_path / "campaign/grass", tmp_path / "campaign/soil/day 2"
     grass.mkdir(parents=True)

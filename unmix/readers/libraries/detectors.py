@@ -13,6 +13,7 @@ JOINS_COLUMN = "Detector joins (nm)"
 _CHANNELS_FITTED = 10
 # Smaller steps are within an instrument's calibration. Larger ones than the last are not a difference in gain.
 _LEAST_STEP, _LARGEST_RATIO = 0.03, 2.0
+_LEAST_STEP_IN_REFLECTANCE = 0.005  # in a dark water band, a tiny offset would give a large ratio
 _NOISE_MARGIN = 5
 
 
@@ -65,6 +66,7 @@ def _step_ratio(wavelength_nm: np.ndarray, spectrum: np.ndarray, join: float) ->
         slope, level = np.polyfit(offsets, spectrum[side], 1)
         levels.append(float(level))
         noise = max(noise, float(np.std(spectrum[side] - slope * offsets)))
-    if min(levels) <= 0 or abs(levels[1] - levels[0]) < max(_LEAST_STEP * levels[0], _NOISE_MARGIN * noise):
+    least = max(_LEAST_STEP * levels[0], _LEAST_STEP_IN_REFLECTANCE, _NOISE_MARGIN * noise)
+    if min(levels) <= 0 or abs(levels[1] - levels[0]) < least:
         return None
     return levels[1] / levels[0] if max(levels) < _LARGEST_RATIO * min(levels) else None
