@@ -87,7 +87,7 @@ def test_pace(tmp_path):
     }
     data = dims, COUNTS - 5000, {"scale_factor": np.float32(1e-4), "add_offset": np.float32(0.5), "_FillValue": -32767}
     cube = read(path := write_netcdf(tmp_path / "a.nc", variables | {"geophysical_data/rhos": data}))
-    assert cube.format == "PACE" and "swath" in warnings_of(cube)
+    assert cube.format == "PACE" and "longitude" in warnings_of(cube)
     np.testing.assert_allclose(pixels_of(path), COUNTS / 1e4)
     np.testing.assert_array_equal(cube.wavelength_nm, WAVELENGTHS)
     with pytest.raises(unmix.InputError, match=r"PACE .* SFREFL"):

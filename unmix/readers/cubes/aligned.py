@@ -16,9 +16,12 @@ from unmix.notes import Note
 from unmix.readers.cubes.aligned_files import RasterFile, in_memory, open_raster_file, raster_files
 from unmix.readers.cubes.cube import Grid, Window
 from unmix.readers.cubes.emit_mask import read_emit_clear_sky
+from unmix.readers.cubes.formats import matlab
+from unmix.readers.cubes.matlab_truth import read_matlab_truth
 from unmix.readers.cubes.request import Request
 from unmix.readers.cubes.transforms import compose, transform_point
 from unmix.readers.gdal import grid_of
+from unmix.readers.matlab import MatlabFile
 
 _PERCENT_ABOVE = 10.0
 _ANY_CRS = "EPSG:3857"  # for two grids that name none: the warper needs one, and the same on both sides
@@ -79,7 +82,7 @@ def open_mask(path: str, grid: Grid) -> AlignedRaster:
 
 
 def open_truth(path: str, grid: Grid) -> AlignedRaster:
-    truth = align(open_raster_file(Request(path, Path(path))), grid, Resampling.average)
+    truth = align(_truth_file(Request(path, Path(path)), grid), grid, Resampling.average)
     with truth.file.opened() as dataset:
         side = max(8, int(np.sqrt(4e6 / dataset.count)))
         thinned = dataset.read(out_shape=(min(dataset.height, side), min(dataset.width, side)), masked=True)
@@ -89,6 +92,14 @@ def open_truth(path: str, grid: Grid) -> AlignedRaster:
         note = Note("truth", f"{path} sums to about {whole:.0f} in a pixel; divided by {scale}.")
         return replace(truth, gain=truth.gain / scale, notes=(*truth.notes, note))
     return truth
+
+
+def _truth_file(request: Request, grid: Grid) -> RasterFile:
+    if not matlab.recognises(request):
+        return open_raster_file(request)
+    height, width = grid.cut_from[0] if grid.cut_from else (grid.height, grid.width)
+    image, names = read_matlab_truth(MatlabFile(request.name, request.path), height, width)
+    return in_memory(request.name, image, Grid(height, width), band_names=names)
 
 
 def align(file: RasterFile, grid: Grid, resampling: Resampling) -> AlignedRaster:

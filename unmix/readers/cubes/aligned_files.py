@@ -56,15 +56,17 @@ def raster_files(path: str | Path) -> tuple[Path, ...]:
     return tuple(dict.fromkeys(file.absolute() for file in found))
 
 
-def in_memory(name: str, image: np.ndarray, grid: Grid, like: Cube | None = None) -> RasterFile:
+def in_memory(
+    name: str, image: np.ndarray, grid: Grid, like: Cube | None = None, band_names: tuple[str, ...] | None = None
+) -> RasterFile:
     """Return an image of (rows, cols, bands) as a compressed GeoTIFF, with a cube's band names, gains and nodata."""
     content, place = io.BytesIO(), {"crs": grid.crs_wkt, "transform": grid.transform}
     with open_dataset(
         content, "w", "GTiff", grid.width, grid.height, image.shape[2], dtype=image.dtype, compress="lzw", **place
     ) as tiff:
         tiff.write(image.transpose(2, 0, 1))
-        if like and like.band_names:
-            tiff.descriptions = like.band_names
+        if names := band_names or (like and like.band_names):
+            tiff.descriptions = names
         if like and like.gain is not None:
             tiff.scales = like.gain.tolist()
     return RasterFile(name, content.getvalue(), like.nodata if like else None)

@@ -15,6 +15,8 @@ _ALIASES = {
     "wavelengths": "wavelength",
     "center wavelength": "wavelength",
     "central wavelength": "wavelength",
+    "radiation wavelength": "wavelength",
+    "radiation wavelength unit": "wavelength units",
     "wavelength unit": "wavelength units",
     # GDAL writes these when it converts a netCDF file.
     "netcdf dim wavelength": "wavelength",

@@ -1,6 +1,8 @@
 """Gives one nodata value to a file that marks missing values in several ways."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +25,18 @@ class OneNodataSource:
             for fill in self.other_fills:
                 missing |= stored == fill
             return np.where(missing, stored.dtype.type(self.nodata), stored)
+
+
+def declared_nodata(values: Sequence[float | None], dtypes: Sequence[Any]) -> tuple[float | None, np.ndarray | None]:
+    """Return the nodata value that all bands share, or else each band's own, as `Cube` holds them."""
+    if len(set(map(str, values))) == 1 and (values[0] is None or len(set(dtypes)) == 1):
+        return values[0], None
+    with np.errstate(over="ignore"):
+        each = [
+            np.nan if value is None else float(np.float32(value)) if dtype == "float32" else value
+            for value, dtype in zip(values, dtypes, strict=True)
+        ]
+    return (each[0], None) if len(set(map(str, each))) == 1 else (None, np.array(each))
 
 
 def can_hold(dtype: np.dtype, value: float) -> bool:

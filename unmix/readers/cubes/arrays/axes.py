@@ -14,6 +14,7 @@ from unmix.readers.cubes.wavelength_file import read_wavelength_file
 BAND_DIMS = ("band", "bands", "wavelength", "wavelengths", "wl", "channel", "channels", "spectral", "lambda")
 ROW_DIMS = ("y", "lat", "latitude", "northing", "row", "rows", "line", "lines", "downtrack")
 COLUMN_DIMS = ("x", "lon", "longitude", "easting", "col", "cols", "column", "sample", "samples", "crosstrack")
+TIME_DIMS = ("time", "t", "date")
 WAVELENGTH_NAME = re.compile(
     r"((band|cent(er|re|ral))[ _]?)?(wavelengths?|wl|wvl|lambda)([ _](3d|nm|um|cent(er|re)s?))?", re.IGNORECASE
 )
@@ -73,8 +74,18 @@ def find_image_axes(
     return ((second, first, band) if first in cols or second in rows else (first, second, band)), notes
 
 
+def find_plane_axes(plane: Variable, variables: Sequence[Variable]) -> tuple[int, int]:
+    """Return where the rows and columns are in an array of one band."""
+    first, second = len(plane.shape) - 2, len(plane.shape) - 1
+    is_turned = first in _spatial(plane, variables, COLUMN_DIMS, "X") or second in _spatial(
+        plane, variables, ROW_DIMS, "Y"
+    )
+    return (second, first) if is_turned else (first, second)
+
+
 def guess_band_axis(request: Request, shape: tuple[int, ...], axes: list[int]) -> tuple[int, tuple[Note, ...]]:
-    """Choose among unlabelled axes by their lengths, or else take the first, as GDAL does."""
+    """Choose among unlabelled axes by their lengths, or else take the first of `axes`."""
+    position = "last" if axes[0] == len(shape) - 1 else "first"
     sizes = [shape[axis] for axis in axes]
     evidence = {
         "--wavelengths lists as many": [axis for axis in axes if _fits_wavelength_file(request, shape[axis])],
@@ -82,7 +93,7 @@ def guess_band_axis(request: Request, shape: tuple[int, ...], axes: list[int]) -
         "the other two are equal": [
             axis for axis in axes if len(set(sizes)) == 2 < len(sizes) and sizes.count(shape[axis]) == 1
         ],
-        "it comes first; --wavelengths with one line for each band settles it": axes,
+        f"it comes {position}; --wavelengths with one line for each band settles it": axes,
     }
     reason, fitting = next((reason, fitting) for reason, fitting in evidence.items() if fitting)
     text = (

@@ -43,6 +43,25 @@ def with_band_metadata(cube: Cube, attrs: dict[str, Any], band_dim: str, coordin
     )
 
 
+def with_plane_metadata(cube: Cube, planes: Sequence[Variable]) -> Cube:
+    """Add the wavelengths, names, scales and offsets of a cube that has an array for each band."""
+    names, tags = tuple(plane.short_name for plane in planes), BandTags([plane.attrs for plane in planes], {})
+    wavelengths = tags.wavelengths(cube.name, names)
+    gain, offset = (
+        np.concatenate([widened(np.ravel(plane.attrs.get(key, usual)))[:1] for plane in planes]).astype(np.float64)
+        for key, usual in (("scale_factor", 1), ("add_offset", 0))
+    )
+    return replace(
+        cube,
+        wavelength_nm=wavelengths.centre_nm,
+        fwhm_nm=wavelengths.fwhm_nm,
+        gain=gain if (gain != 1).any() else None,
+        offset=offset if offset.any() else None,
+        band_names=names,
+        notes=(*cube.notes, *wavelengths.notes),
+    )
+
+
 def declared_fills(attrs: dict[str, Any]) -> list[float]:
     """Return the values that the attributes declare as missing, the main one first."""
     declared = (np.ravel(attrs[key]) for key in ("_FillValue", "nodata", "missing_value") if key in attrs)

@@ -1,6 +1,6 @@
 """Lists the arrays of HDF5 and classic netCDF files."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +14,7 @@ from unmix.readers.hdf5 import open_hdf5
 from unmix.readers.text.encodings import reading
 
 _BOOKKEEPING = ("DIMENSION_LIST", "REFERENCE_LIST")
+_SPECTRAL = ("wavelength", "wavelengths", "wavelength_units", "fwhm")
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
@@ -44,7 +45,7 @@ def hdf5_variables(path: Path) -> dict[str, Variable]:
     def add(name: str, item: Any) -> None:
         if getattr(item, "shape", None) is None:
             return
-        attrs = {}
+        attrs = dict(shared) if item.ndim > 2 else {}
         for key in set(item.attrs).difference(_BOOKKEEPING):
             with suppress(OSError, TypeError):  # h5py cannot read every type of attribute
                 attrs[key] = decoded(item.attrs[key])
@@ -53,6 +54,7 @@ def hdf5_variables(path: Path) -> dict[str, Variable]:
             found[name] = Variable(name, _dimension_names(item), item.shape, item.dtype, attrs, reader, item.chunks)
 
     with open_hdf5(path) as file:
+        shared = spectral_attributes(file.attrs)
         file.visititems(add)
     return found
 
@@ -72,6 +74,11 @@ def classic_variables(path: Path) -> dict[str, Variable]:
             )
             for name, item in file.variables.items()
         }
+
+
+def spectral_attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of a whole file's attributes that describe the bands of its cubes."""
+    return {key: decoded(attrs[key]) for key in attrs if key.lower() in _SPECTRAL}
 
 
 def _dimension_names(dataset: Any) -> tuple[str, ...]:

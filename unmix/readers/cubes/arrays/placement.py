@@ -11,9 +11,11 @@ from rasterio.crs import CRS
 from unmix.errors import InputError
 from unmix.notes import Note
 from unmix.readers.cubes.arrays.axes import COLUMN_DIMS, ROW_DIMS, along
+from unmix.readers.cubes.arrays.swaths import find_swath
 from unmix.readers.cubes.arrays.variable import Variable
 from unmix.readers.cubes.band_tags import items_in
 from unmix.readers.cubes.cube import Grid
+from unmix.readers.cubes.geolocation import Geolocation
 from unmix.readers.cubes.request import Request
 from unmix.readers.cubes.transforms import compose
 from unmix.readers.gdal import gdal_errors, open_dataset
@@ -26,10 +28,21 @@ class Placement(NamedTuple):
     grid: Grid
     bottom_up: bool  # the file's first row is the grid's last
     notes: tuple[Note, ...]
+    geolocation: Geolocation | None = None
 
 
 def find_placement(request: Request, data: Variable, axes: tuple[int, ...], variables: Sequence[Variable]) -> Placement:
-    """Return the array's grid, turned north-up as GDAL would show it."""
+    """Return the array's grid, turned north-up as GDAL would show it, or else its pixels' latitudes and longitudes."""
+    placement = _on_grid(request, data, axes, variables)
+    transform = placement.grid.transform
+    # A swath that has been through rioxarray has a CRS, and a transform that only counts its pixels.
+    is_mapped = transform is not None and not (transform.a == abs(transform.e) == 1 and abs(transform.c) <= 0.5)
+    if is_mapped or (swath := find_swath(data, axes, variables)) is None:
+        return placement
+    return Placement(Grid(placement.grid.height, placement.grid.width), False, (swath.note(request.name),), swath)
+
+
+def _on_grid(request: Request, data: Variable, axes: tuple[int, ...], variables: Sequence[Variable]) -> Placement:
     height, width = (data.shape[axis] for axis in axes[:2])
     names = (str(data.attrs.get("grid_mapping", "")).partition(":")[0].rpartition("/")[2], *_MAPPING_NAMES)
     mapping = next((each.attrs for name in names for each in variables if each.short_name == name), {})
@@ -37,6 +50,8 @@ def find_placement(request: Request, data: Variable, axes: tuple[int, ...], vari
         _coordinate(data, axis, variables, known) for axis, known in zip(axes, (ROW_DIMS, COLUMN_DIMS), strict=False)
     )
     crs_wkt = crs_wkt_in(mapping) or (_crs_from_gdal(request, data) if mapping else None)
+    if isinstance(in_zarr := data.attrs.get("_CRS"), dict):  # as GDAL writes it
+        crs_wkt = crs_wkt or in_zarr.get("wkt")
     transform, notes = stored_transform(mapping), []
     if y and x and min(height, width) > 1 and not (transform and transform.b):
         centres = [each.values() * _METRES_PER_UNIT.get(str(each.attrs.get("units")), 1) for each in (y, x)]
@@ -53,9 +68,6 @@ def find_placement(request: Request, data: Variable, axes: tuple[int, ...], vari
                 Note("grid", f"{request.name} names no CRS; its latitudes and longitudes are taken as WGS 84.")
             )
     if transform is None or transform.is_identity or transform.is_degenerate:
-        if any(each.shape == (height, width) and each.short_name.lower() in ("lat", "latitude") for each in variables):
-            text = f"{request.name} is a swath, placed by each pixel's latitude and longitude, which the outputs lack."
-            notes.append(Note("grid", text, warning=True))
         return Placement(Grid(height, width), False, tuple(notes))
     bottom_up = transform.e > 0 and not transform.b
     if bottom_up:

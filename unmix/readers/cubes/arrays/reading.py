@@ -1,45 +1,45 @@
-"""Makes a `Cube` of one array in a file."""
+"""Makes a `Cube` of one array in a file, or of an array for each band."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from unmix.errors import InputError
 from unmix.notes import Note, listed
-from unmix.readers.cubes.arrays.axes import along, find_image_axes
-from unmix.readers.cubes.arrays.bands import declared_fills, with_band_metadata
+from unmix.readers.cubes.arrays.axes import TIME_DIMS, along, find_image_axes, find_plane_axes
+from unmix.readers.cubes.arrays.bands import with_band_metadata, with_plane_metadata
+from unmix.readers.cubes.arrays.choice import choose_variables, described
 from unmix.readers.cubes.arrays.placement import find_placement
-from unmix.readers.cubes.arrays.variable import ArraySource, Variable
+from unmix.readers.cubes.arrays.sources import native_block, stored_values
+from unmix.readers.cubes.arrays.swaths import axes_in_layer
+from unmix.readers.cubes.arrays.variable import Variable
 from unmix.readers.cubes.cube import Cube
-from unmix.readers.cubes.missing_values import OneNodataSource, can_hold
+from unmix.readers.cubes.layers import BandStack
+from unmix.readers.cubes.missing_values import declared_nodata
+from unmix.readers.cubes.product_notes import RADIANCE, TOP_OF_ATMOSPHERE, not_surface_reflectance
 from unmix.readers.cubes.request import Request
 from unmix.readers.limits import check_cube_size
 
-_REFLECTANCE_NAME = re.compile(r"(surface_?)?(reflectance|refl|rfl)(_?data)?|sr|rhos?", re.IGNORECASE)
+# The first of these to occur in an array's name, or else in its description, says what it holds.
+_QUANTITIES = {
+    r"\b(rhot|(toa|top of (the )?atmosphere)\b.*\b(reflectance|refl|rfl)|reflectance toa)\b": TOP_OF_ATMOSPHERE,
+    r"\b(reflectance|refl|rfl|rhos)\b": None,
+    r"\b(radiances?|rdn)\b": RADIANCE,
+}
+# A read opens every band's array, so it should take many pixels from each.
+_LEAST_PLANE_PIXELS = 32_768
 
 
-def possible_cubes(variables: Mapping[str, Variable]) -> list[Variable]:
-    """Return the arrays of numbers that have enough axes to be a cube."""
-    return [
-        each for each in variables.values() if len(each.shape) >= 3 and all(each.shape) and each.dtype.kind in "iuf"
-    ]
-
-
-def choose_variable(request: Request, variables: Mapping[str, Variable]) -> tuple[Variable, tuple[Note, ...]]:
-    """Return the file's only cube, or else the one that is called reflectance, with a note that says so."""
-    cubes = possible_cubes(variables)
-    if len(cubes) == 1:
-        return cubes[0], ()
-    names = listed(each.name for each in cubes)
-    named = [each for each in cubes if _REFLECTANCE_NAME.fullmatch(each.short_name)]
-    if len(named) != 1:
-        raise InputError(
-            f"{request.name}: holds several cubes ({names}). Save the reflectance alone, or open it with xarray and "
-            "use unmix_cube."
-        )
-    return named[0], (Note("product", f"{request.name} holds several cubes ({names}); {named[0].name} is used."),)
+def read_any_cube(request: Request, format_name: str, variables: Mapping[str, Variable]) -> tuple[Cube, list[Variable]]:
+    """Return the cube in a file of no particular product, and the arrays that its pixels come from."""
+    chosen, notes = choose_variables(request, variables)
+    if len(chosen) == 1 and len(chosen[0].shape) > 2:
+        cube = read_array_cube(request, format_name, variables, chosen[0])
+    else:
+        cube = _read_planes(request, format_name, variables, chosen)
+    return replace(cube, notes=(*notes, *cube.notes, *_quantity_notes(request.name, chosen[0]))), chosen
 
 
 def read_array_cube(
@@ -50,46 +50,70 @@ def read_array_cube(
     axes: tuple[int, int, int] | None = None,
 ) -> Cube:
     """Describe `data` by its attributes and the other variables. `axes` are its rows, columns and bands, if known."""
-    others = [each for each in variables.values() if each is not data]
+    others = [each for each in variables.values() if each.name != data.name]
     axes, notes = (axes, ()) if axes else find_image_axes(request, data, others)
     height, width, bands = (data.shape[axis] for axis in axes)
     check_cube_size(request.name, height, width, bands)
+    if bands > 1 and data.dims[axes[2]].lower() in TIME_DIMS:
+        text = f"{request.name}: '{data.name}' has no band axis, so its {bands} dates are read as bands."
+        notes += (Note("bands", text, warning=True),)
     placement = find_placement(request, data, axes, others)
-    stored = data.dtype.newbyteorder("=")
-    # Classic netCDF has no unsigned types, and marks them with this attribute.
-    is_unsigned = stored.kind == "i" and str(data.attrs.get("_Unsigned")).lower() == "true"
-    dtype = np.dtype(f"u{stored.itemsize}") if is_unsigned else stored
-    whole_lines = (1, width) if axes[0] < axes[1] else (height, min(width, 64))
+    stored = stored_values(data, axes, placement.bottom_up)
     cube = Cube(
         name=request.name,
         format=format_name,
         files=(request.path,),
         grid=placement.grid,
         band_count=bands,
-        dtype=dtype,
-        block_shape=(data.chunks[axes[0]], data.chunks[axes[1]]) if data.chunks else whole_lines,
-        source=ArraySource(data.reader, data.shape, axes, dtype, placement.bottom_up),
+        dtype=stored.dtype,
+        block_shape=native_block(data, axes),
+        source=stored.source,
+        nodata=stored.nodata,
+        geolocation=placement.geolocation,
         notes=(*notes, *placement.notes),
     )
-    coordinates = [each for each in along(data, axes[2], others) if each.dtype.kind in "biufSOU"]
-    cube = with_band_metadata(cube, dict(data.attrs), data.dims[axes[2]], coordinates)
-    return _with_missing_values(cube, data, 2 ** (8 * dtype.itemsize) if is_unsigned else None)
+    coordinates = [each for each in along(data, axes[2], others) if each.dtype.kind in "biufSOUT"]
+    return with_band_metadata(cube, dict(data.attrs), data.dims[axes[2]], coordinates)
 
 
-def _with_missing_values(cube: Cube, data: Variable, modulus: int | None) -> Cube:
-    """Apply the fill values and the valid range. `modulus` turns signed attributes into unsigned ones."""
+def _read_planes(
+    request: Request, format_name: str, variables: Mapping[str, Variable], planes: Sequence[Variable]
+) -> Cube:
+    first, others = planes[0], [each for each in variables.values() if each not in planes]
+    axes = find_plane_axes(first, others)
+    placement = find_placement(request, first, axes, others)
+    check_cube_size(request.name, placement.grid.height, placement.grid.width, len(planes))
+    stored = []
+    for plane in planes:
+        if (own_axes := axes_in_layer(first, axes, plane)) is None:
+            raise InputError(
+                f"{request.name}: its bands differ in size: {described([first, plane])}. List bands of one size "
+                "with --variable."
+            )
+        stored.append(stored_values(plane, own_axes, placement.bottom_up))
+    nodata, band_nodata = declared_nodata([each.nodata for each in stored], [each.dtype for each in stored])
+    rows, cols = native_block(first, axes)
+    text = f"{request.name}: {len(planes)} arrays are read as its bands: {listed(each.name for each in planes)}."
+    cube = Cube(
+        name=request.name,
+        format=format_name,
+        files=(request.path,),
+        grid=placement.grid,
+        band_count=len(planes),
+        dtype=np.result_type(*{each.dtype for each in stored}),
+        block_shape=(rows * max(_LEAST_PLANE_PIXELS // (rows * cols), 1), cols),
+        source=BandStack(tuple(each.source for each in stored)),
+        nodata=nodata,
+        band_nodata=band_nodata,
+        geolocation=placement.geolocation,
+        notes=(Note("bands", text), *placement.notes),
+    )
+    return with_plane_metadata(cube, planes)
 
-    def as_read(value: float) -> float:
-        return value % modulus if modulus and np.isfinite(value) else value
 
-    # Zero comes last, because it is also a reflectance and so cannot stand for the others.
-    fills = sorted(map(as_read, declared_fills(dict(data.attrs))), key=lambda fill: fill == 0)
-    if not (fills := [fill for fill in fills if can_hold(cube.dtype, fill)]):
-        return cube
-    limits = np.ravel(data.attrs.get("valid_range", [data.attrs.get(f"valid_{end}") for end in ("min", "max")]))
-    # A range of floats on packed integers is in unpacked units, against the conventions, and is left aside.
-    has_range = len(limits) == 2 and limits.dtype.kind in ("iuf" if cube.dtype.kind == "f" else "iu")
-    if len(fills) > 1 or has_range:
-        valid = (as_read(float(limits[0])), as_read(float(limits[1]))) if has_range else (-np.inf, np.inf)
-        cube = replace(cube, source=OneNodataSource(cube.source, fills[0], tuple(fills[1:]), valid))
-    return replace(cube, nodata=fills[0])
+def _quantity_notes(name: str, data: Variable) -> tuple[Note, ...]:
+    """Return a warning if the array calls itself radiance or top-of-atmosphere reflectance."""
+    descriptions = " ".join(str(data.attrs.get(key, "")) for key in ("standard_name", "long_name"))
+    words = re.sub(r"[^a-z]+", " ", f"{data.short_name} {descriptions}".lower())
+    quantity = next((quantity for pattern, quantity in _QUANTITIES.items() if re.search(pattern, words)), None)
+    return (not_surface_reflectance(name, f"'{data.name}'", quantity),) if quantity else ()

@@ -35,7 +35,7 @@ class Variable:
     def values(self) -> np.ndarray:
         """Read the whole array, with its scale and offset applied and its texts decoded."""
         values = np.asarray(self.reader[(slice(None),) * len(self.shape)])
-        if values.dtype.kind in "SOU":
+        if values.dtype.kind in "SOUT":
             # Classic netCDF keeps each text as a row of single characters.
             texts = [b"".join(row) for row in values] if values.ndim == 2 else values
             return np.array([decoded(text) for text in texts], dtype=str)
@@ -50,16 +50,17 @@ class ArraySource:
 
     reader: ArrayReader
     shape: tuple[int, ...]
-    axes: tuple[int, int, int]  # where the rows, columns and bands are
+    axes: tuple[int, ...]  # where the rows, columns and bands are; an array of one band has no third
     dtype: np.dtype
     bottom_up: bool = False
 
     def read(self, window: Window) -> np.ndarray:
         if self.bottom_up:
             window = window._replace(row=self.shape[self.axes[0]] - window.row - window.height)
-        parts = dict(zip(self.axes, (*window.slices, slice(None)), strict=True))
+        parts = dict(zip(self.axes, (*window.slices, slice(None)), strict=False))
         stored = np.asarray(self.reader[tuple(parts.get(axis, 0) for axis in range(len(self.shape)))])
         image = stored.transpose([sorted(self.axes).index(axis) for axis in self.axes])
+        image = image if image.ndim == 3 else image[..., None]
         return pixel_major(image[::-1] if self.bottom_up else image).view(self.dtype)
 
 

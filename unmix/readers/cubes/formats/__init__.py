@@ -4,6 +4,7 @@ from typing import Protocol
 
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.cubes.formats import (
+    aviris,
     desis,
     emit,
     emit_gridded,
@@ -11,11 +12,16 @@ from unmix.readers.cubes.formats import (
     envi_image,
     esri_image,
     gdal_raster,
+    matlab,
     multispectral,
     neon,
     netcdf,
     pace,
+    prisma,
+    tanager,
     tiff_pages,
+    wyvern,
+    zarr_store,
 )
 from unmix.readers.cubes.request import Request
 
@@ -30,12 +36,18 @@ class Format(Protocol):
 
 # The first to recognise a cube reads it, so a product comes before the general format that it is stored in.
 FORMATS: tuple[Format, ...] = (
+    zarr_store,
+    matlab,
+    wyvern,
     *multispectral.FORMATS,
     desis,
     enmap,
     pace,
     emit_gridded,
     emit,
+    prisma,
+    tanager,
+    aviris,
     neon,
     netcdf,
     esri_image,

@@ -7,6 +7,7 @@ from unmix.errors import InputError
 from unmix.readers.cubes.band_tags import BandTags, names_of
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.cubes.envi_map import envi_grid
+from unmix.readers.cubes.raster_geolocation import with_raster_geolocation
 from unmix.readers.cubes.raw_image import Padding, open_raw_image
 from unmix.readers.cubes.request import Request
 from unmix.readers.envi_header import EnviHeader, find_envi_data
@@ -47,7 +48,7 @@ def read(request: Request) -> Cube:
     gain, offset = header.gain_and_offset(bands)
     good = header.numbers("bbl", bands)
     grid, grid_notes = envi_grid(header, height, width)
-    return Cube(
+    cube = Cube(
         name=name,
         format="ENVI",
         files=(data, header.path, *side_files),
@@ -65,6 +66,10 @@ def read(request: Request) -> Cube:
         band_names=band_names,
         notes=(*size_notes, *grid_notes, *wavelengths.notes),
     )
+    if grid.transform is None and (side_files or header.fields.keys() & {"geo points", "rpc info"}):
+        with suppress(InputError), gdal_errors(data, "", ""), open_dataset(data) as dataset:
+            return with_raster_geolocation(cube, dataset)
+    return cube
 
 
 def _frame_offsets(header: EnviHeader, key: str) -> Padding:

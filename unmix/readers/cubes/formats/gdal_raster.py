@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +17,8 @@ from unmix.errors import InputError
 from unmix.notes import Note
 from unmix.readers.cubes.band_tags import BandTags, names_of
 from unmix.readers.cubes.cube import Cube, Window
+from unmix.readers.cubes.missing_values import declared_nodata
+from unmix.readers.cubes.raster_geolocation import with_raster_geolocation
 from unmix.readers.cubes.request import Request
 from unmix.readers.cubes.side_header import raster_path, with_side_header
 from unmix.readers.envi_header import headers_beside
@@ -83,9 +85,6 @@ def read(request: Request) -> Cube:
         gain, offset = np.array(dataset.scales)[kept], np.array(dataset.offsets)[kept]
         nodata, band_nodata = declared_nodata(dataset.nodatavals[: len(kept)], dataset.dtypes[: len(kept)])
         grid, notes = grid_of(dataset), wavelengths.notes
-        if grid.transform is None and (dataset.gcps[0] or dataset.rpcs):
-            text = f"{name} is placed only by control points or RPCs, which the outputs will lack; warp it first."
-            notes += (Note("grid", text, warning=True),)
         if dataset.driver == "GTiff" and dataset.subdatasets:
             text = f"{name} has {len(dataset.subdatasets)} pages, and only the bands of the first are read."
             notes += (Note("bands", text, warning=True),)
@@ -108,7 +107,7 @@ def read(request: Request) -> Cube:
             band_names=names,
             notes=notes,
         )
-    return with_side_header(cube, request)
+        return with_raster_geolocation(with_side_header(cube, request), dataset)
 
 
 @contextmanager
@@ -118,18 +117,6 @@ def opened_raster(name: str, path: Path) -> Iterator[Any]:
         remedy = f"If it holds plain values, check {headers[0].name}: an ENVI header begins with the line ENVI."
     with gdal_errors(name, "cannot be opened as a raster", remedy), open_dataset(path) as dataset:
         yield dataset
-
-
-def declared_nodata(values: Sequence[float | None], dtypes: Sequence[Any]) -> tuple[float | None, np.ndarray | None]:
-    """Return the nodata value that all bands share, or else each band's own, as `Cube` holds them."""
-    if len(set(map(str, values))) == 1 and (values[0] is None or len(set(dtypes)) == 1):
-        return values[0], None
-    with np.errstate(over="ignore"):
-        each = [
-            np.nan if value is None else float(np.float32(value)) if dtype == "float32" else value
-            for value, dtype in zip(values, dtypes, strict=True)
-        ]
-    return (each[0], None) if len(set(map(str, each))) == 1 else (None, np.array(each))
 
 
 def _source(name: str, path: Path, dataset: Any) -> _RasterSource:

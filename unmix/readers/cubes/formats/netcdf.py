@@ -1,9 +1,8 @@
-"""Any netCDF or HDF5 file that holds an array with a band axis."""
+"""Any netCDF or HDF5 file that holds an array with a band axis, or an array for each band."""
 
-from dataclasses import replace
-
+from unmix.readers.cubes.arrays.choice import is_plane, possible_cubes
 from unmix.readers.cubes.arrays.listing import classic_variables, hdf5_variables
-from unmix.readers.cubes.arrays.reading import choose_variable, possible_cubes, read_array_cube
+from unmix.readers.cubes.arrays.reading import read_any_cube
 from unmix.readers.cubes.arrays.variable import Variable
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.cubes.request import Request
@@ -11,14 +10,16 @@ from unmix.readers.signatures import is_classic_netcdf, is_hdf5
 
 
 def recognises(request: Request) -> bool:
-    return bool(possible_cubes(_variables(request)))
+    variables = _variables(request)
+    # A file of one image is left to GDAL.
+    is_chosen = variables and request.options.variable
+    return bool(is_chosen or possible_cubes(variables) or sum(map(is_plane, variables.values())) > 1)
 
 
 def read(request: Request) -> Cube:
     variables = _variables(request)
-    data, notes = choose_variable(request, variables)
-    cube = read_array_cube(request, "netCDF" if any(data.dims) else "HDF5", variables, data)
-    return replace(cube, notes=(*notes, *cube.notes))
+    has_dimensions = any(any(each.dims) for each in variables.values())
+    return read_any_cube(request, "netCDF" if has_dimensions else "HDF5", variables)[0]
 
 
 def _variables(request: Request) -> dict[str, Variable]:

@@ -12,7 +12,9 @@ from unmix.readers.cubes.arrays.axes import guess_band_axis
 from unmix.readers.cubes.arrays.variable import ArraySource, Index
 from unmix.readers.cubes.band_tags import BandTags, names_of
 from unmix.readers.cubes.cube import Cube, Grid
-from unmix.readers.cubes.formats.gdal_raster import DAMAGED, declared_nodata, opened_raster
+from unmix.readers.cubes.formats.gdal_raster import DAMAGED, opened_raster
+from unmix.readers.cubes.missing_values import declared_nodata
+from unmix.readers.cubes.raster_geolocation import with_raster_geolocation
 from unmix.readers.cubes.request import Request
 from unmix.readers.cubes.side_header import raster_path, with_side_header
 from unmix.readers.gdal import files_behind, gdal_errors, grid_of, open_dataset
@@ -83,7 +85,9 @@ def read(request: Request) -> Cube:
         notes=(Note("bands", f"{request.name}: its {len(pages)} pages are read as bands{skipped}."),),
     )
     described = with_side_header(_with_page_tags(cube, pages, shared), request)
-    if described.wavelength_nm is not None or described.grid.transform is not None:
+    with opened_raster(request.name, path) as first:
+        described = with_raster_geolocation(described, first)
+    if described.wavelength_nm is not None or described.grid.transform is not None or described.geolocation:
         return described
     # An array of (rows, cols, bands) that is saved as it stands has a page for each row.
     band_axis, notes = guess_band_axis(request, shape, [0, 2])
