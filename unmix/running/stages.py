@@ -135,7 +135,7 @@ class Run:
             tally = merge_tallies(store.tallies())
             self._summary |= describe_results(grid, job.plan, tally, store)
             self._note(*_result_notes(self._summary))
-            rasters = describe_rasters(grid, job.plan, tally)
+            rasters = describe_rasters(self.cube, job.plan, tally, self.folder.ownership().must_skip)
             for done, raster in enumerate(rasters, start=1):
                 write_raster(staging / f"{raster.layer}.tif", raster, store, threads, self.options.cog)
                 self._progress("write", done / len(rasters))

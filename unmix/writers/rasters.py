@@ -3,7 +3,7 @@
 import errno
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -20,8 +20,10 @@ from unmix._version import __version__
 from unmix.driver.tally import Tally, band_statistics
 from unmix.plan.outputs.layers import LAYERS, Axis
 from unmix.plan.scene import Plan
-from unmix.readers.cubes.cube import Grid, Window
+from unmix.readers.cubes.cube import Cube, Grid, Window
+from unmix.readers.cubes.geolocation import Geolocation
 from unmix.readers.gdal import CACHE_BYTES, GDAL_ERRORS, blocks_are_on_disk, open_dataset
+from unmix.writers.geolocation import COORDINATES_LAYER, attach_geolocation, write_coordinates
 from unmix.writers.store import BlockStore, band_groups
 
 _TILE = 256
@@ -35,21 +37,31 @@ class Raster:
     grid: Grid
     descriptions: tuple[str, ...]
     band_tags: list[dict[str, str]]
+    geolocation: Geolocation | None = None
 
 
-def describe_rasters(grid: Grid, plan: Plan, tally: Tally) -> list[Raster]:
-    rasters = []
+def describe_rasters(cube: Cube, plan: Plan, tally: Tally, is_skipped: Callable[[str], bool]) -> list[Raster]:
+    """Return the rasters to write. `is_skipped` says whether a file of the user's has an output's name."""
+    grid, geolocation, rasters = cube.grid, cube.geolocation, []
+    if geolocation and geolocation.coordinates:
+        rasters.append(Raster(COORDINATES_LAYER, grid, (), [], geolocation))
+        if is_skipped(f"{COORDINATES_LAYER}.tif"):
+            geolocation = None  # or the rasters would be mapped by the user's file
     for layer, names in plan.layers.items():
         tags = _statistics_tags(band_statistics(tally, layer), grid.height * grid.width)
         if LAYERS[layer].axis is Axis.BAND:
             _add_wavelength_tags(tags, plan)
-        rasters.append(Raster(layer, grid, names, tags))
+        rasters.append(Raster(layer, grid, names, tags, geolocation))
     return rasters
 
 
 def write_raster(path: Path, raster: Raster, store: BlockStore, threads: int, cog: bool) -> None:
     """Write one raster, and raise OSError unless the whole file reached the disk."""
     with _gdal(path):
+        if raster.layer == COORDINATES_LAYER and raster.geolocation:
+            write_coordinates(path, raster.geolocation, raster.grid, _layout(raster.grid, threads))
+            _check_complete(path)
+            return
         plain = path.with_suffix(".plain.tif") if cog else path
         _write_tiles(plain, raster, store, threads)
         _check_complete(plain)
@@ -82,6 +94,8 @@ def _write_tiles(path: Path, raster: Raster, store: BlockStore, threads: int) ->
     }
     with open_dataset(path, "w", **profile) as dataset:
         dataset.update_tags(TIFFTAG_SOFTWARE=f"unmix {__version__}")
+        if raster.geolocation:
+            attach_geolocation(dataset, raster.geolocation, grid)
         for band, (name, tags) in enumerate(zip(raster.descriptions, raster.band_tags, strict=True), start=1):
             dataset.set_band_description(band, name)
             dataset.update_tags(band, **tags)
@@ -114,6 +128,8 @@ def _copy_as_cog(source: Path, target: Path, raster: Raster, threads: int) -> No
     # With few bands, tiles hold them all, as the COG driver's do: a web viewer then needs one request for each.
     interleave = "pixel" if len(raster.descriptions) <= _MOST_INTERLEAVED else "band"
     layout = _layout(raster.grid, threads) | {"interleave": interleave}
+    if raster.geolocation and raster.geolocation.coordinates:
+        layout["copy_src_mdd"] = True  # GDAL would otherwise leave out the GEOLOCATION metadata
     rasterio.shutil.copy(source, target, copy_src_overviews=True, **layout)
 
 

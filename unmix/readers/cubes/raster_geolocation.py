@@ -44,7 +44,7 @@ def _with_arrays(cube: Cube, tags: dict[str, str], folder: Path) -> Cube:
     """Add the arrays that GDAL's GEOLOCATION metadata names. Raise ValueError unless they match the cube's pixels."""
     if any(float(tags[key]) != value for key, value in _ONE_FOR_EACH_PIXEL.items()):
         raise ValueError("the arrays are on a coarser grid")
-    parts, files = [], []
+    parts, files = [], list(cube.files)
     for axis in "XY":
         path, band = folder / tags[f"{axis}_DATASET"], int(tags[f"{axis}_BAND"])
         with gdal_errors(path, "", ""), open_dataset(path) as array:
@@ -55,7 +55,7 @@ def _with_arrays(cube: Cube, tags: dict[str, str], folder: Path) -> Cube:
     found = Geolocation(CRS.from_user_input(tags.get("SRS", "EPSG:4326")).to_wkt(), BandStack(tuple(parts)))
     return replace(
         cube,
-        files=tuple(dict.fromkeys((*cube.files, *files))),
+        files=tuple(dict.fromkeys(files)),
         geolocation=found,
         notes=(*cube.notes, found.note(cube.name)),
     )
