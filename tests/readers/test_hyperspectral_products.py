@@ -84,6 +84,15 @@ def test_prisma(tmp_path, level):
     assert "L2B is radiance" in warnings_of(cube) if level == "L2B" else not warnings_of(cube)
 
 
+def test_prisma_level_1_is_radiance_with_a_cloud_mask(tmp_path):
+    with h5py.File(path := write_prisma(tmp_path / "a.he5", "L1"), "r+") as file:
+        file.attrs.update(ScaleFactor_Vnir=100.0, Offset_Vnir=0.0, ScaleFactor_Swir=50.0, Offset_Swir=2.0)
+        file.create_dataset("HDFEOS/SWATHS/PRS_L1_HCO/Data Fields/Cloud_Mask", (12, 10), np.uint8)[3, 4] = 1
+    cube = read(path)
+    assert (cube.gain[[0, -1]].tolist(), cube.offset[[0, -1]].tolist()) == ([0.01, 0.02], [0, -2])
+    assert "L1 is radiance" in warnings_of(cube) and flags_of(cube) == {(3, 4): Flag.CLOUD}
+
+
 def test_prisma_names_a_missing_part(tmp_path):
     for part in ("HDFEOS/SWATHS/PRS_L2D_HCO/Data Fields/SWIR_Cube", "List_Cw_Vnir", "L2ScaleSwirMax"):
         with pytest.raises(unmix.InputError, match=f"lacks .*{part.rpartition('/')[2]}"):

@@ -61,7 +61,8 @@ def read(path, **options):
         {"scene": SCENE.pixels.transpose(2, 0, 1), "wavelength": WAVELENGTHS, "A": flat(SCENE.truth).T},
     ],
 )
-def test_cubes_and_truths_in_each_layout(save, variables):
+def test_cubes_and_truths_in_each_layout(save, variables, monkeypatch):
+    monkeypatch.setattr(matlab, "_PIXELS_AT_ONCE", 36)
     cube, part = read(path := save(**variables)), Window(3, 2, 4, 5)
     source = pickle.loads(pickle.dumps(cube.source))
     np.testing.assert_array_equal(source.read(cube.grid.window), SCENE.pixels)

@@ -13,9 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unmix.errors import InputError
+from unmix.readers.cubes.arrays.axes import WAVELENGTH_NAME
 from unmix.readers.hdf5 import open_hdf5, text_of
 from unmix.readers.limits import MOST_SPECTRA
 from unmix.readers.text.encodings import first_bytes, reading
+from unmix.readers.text.units import Wavelengths, to_nanometres
 
 MOST_BYTES_READ_WHOLE = 1_000_000_000
 _CLASSES = {"double": "f8", "single": "f4"} | {
@@ -121,6 +123,20 @@ class MatlabFile:
         """Return the value of a scalar, whatever the case of its name."""
         own = next((key for key, shape in self.arrays.items() if key.lower() == name and math.prod(shape) == 1), None)
         return None if own is None else float(self.values(own).item())
+
+    @cached_property
+    def wavelength_vectors(self) -> dict[int, str]:
+        """The names of the vectors of wavelengths, by their lengths."""
+        vectors = {name: max(shape) for name, shape in self.arrays.items() if math.prod(shape) == max(shape) > 1}
+        return {length: name for name, length in vectors.items() if WAVELENGTH_NAME.fullmatch(name)}
+
+    def wavelengths(self, bands: int) -> Wavelengths:
+        """Return the wavelengths of this many bands, if the file has them, with the widths in its vector fwhm."""
+        if bands not in self.wavelength_vectors:
+            return Wavelengths()
+        names = self.wavelength_vectors[bands], next((name for name in self.arrays if name.lower() == "fwhm"), None)
+        centres, widths = (self.values(name).ravel().astype(np.float64) if name else np.empty(0) for name in names)
+        return to_nanometres(self.name, centres, None, widths)
 
     @cached_property
     def flattening(self) -> Flattening | None:

@@ -7,19 +7,19 @@ import numpy as np
 
 from unmix.errors import InputError
 from unmix.notes import Note, listed
-from unmix.readers.cubes.arrays.axes import WAVELENGTH_NAME, guess_band_axis
+from unmix.readers.cubes.arrays.axes import guess_band_axis
 from unmix.readers.cubes.arrays.variable import ArrayReader, ArraySource
 from unmix.readers.cubes.cube import Cube, Grid, PixelSource, Window, pixel_major
 from unmix.readers.cubes.request import Request
 from unmix.readers.limits import check_cube_size
 from unmix.readers.matlab import MOST_BYTES_READ_WHOLE, Flattening, MatlabFile, is_matlab
 from unmix.readers.signatures import ORDER
-from unmix.readers.text.units import to_nanometres
 
 _CUBE_NAMES = ("y", "v", "cube", "data", "hsi", "image", "img", "reflectance", "x")
 # Benchmarks keep abundances, endmembers and their names beside the cube.
 _OTHER_NAMES = ("a", "xt", "s", "s_gt", "abundances", "m", "m1", "e", "ee", "d", "gt", "endmembers", "datalib", "names")
 _BRIGHTEST_REFLECTANCE = 2
+_PIXELS_AT_ONCE = 8192
 _NOTED_BYTES = 200_000_000
 
 
@@ -35,9 +35,13 @@ class FlatSource:
         rows, cols = window.slices
         height, width, by_column = self.order
         lines, within, length = (cols, rows, height) if by_column else (rows, cols, width)
-        pixels = slice(lines.start * length, lines.stop * length)
-        stored = self.reader[slice(None), pixels].T if self.pixel_axis else self.reader[pixels, slice(None)]
-        image = stored.reshape(-1, length, stored.shape[1])[:, within]
+        step, parts = max(_PIXELS_AT_ONCE // length, 1), []
+        # A window may cut across every line, so only its own part of each few lines is kept.
+        for first in range(lines.start, lines.stop, step):
+            pixels = slice(first * length, min(first + step, lines.stop) * length)
+            stored = self.reader[slice(None), pixels].T if self.pixel_axis else self.reader[pixels, slice(None)]
+            parts.append(stored.reshape(-1, length, stored.shape[1])[:, within].copy())
+        image = np.concatenate(parts)
         return pixel_major(image.transpose(1, 0, 2) if by_column else image)
 
 
@@ -52,27 +56,21 @@ def read(request: Request) -> Cube:
     shape = file.arrays[name]
     # Version 5 may store doubles as small integers, so the type is that of the values as they are read.
     corner = file.real(name, file.reader(name)[(slice(0, 256),) * 2 + (slice(0, 1),) * (len(shape) - 2)])
-    wavelengths = {size: key for key, size in _vectors(file).items() if WAVELENGTH_NAME.fullmatch(key)}
     dtype = corner.dtype.newbyteorder("=")
-    cube = (
-        _from_matrix(request, file, name, dtype)
-        if len(shape) == 2
-        else _from_array(request, file, name, dtype, wavelengths)
-    )
+    cube = (_from_matrix if len(shape) == 2 else _from_array)(request, file, name, dtype)
     check_cube_size(request.name, cube.grid.height, cube.grid.width, cube.band_count)
-    if key := wavelengths.get(cube.band_count):
-        widths = next((key for key in _vectors(file) if key.lower() == "fwhm"), None)
-        fwhm = file.values(widths).ravel().astype(np.float64) if widths else None
-        found = to_nanometres(request.name, file.values(key).ravel().astype(np.float64), None, fwhm)
-        cube, notes = replace(cube, wavelength_nm=found.centre_nm, fwhm_nm=found.fwhm_nm), notes + found.notes
+    found = file.wavelengths(cube.band_count)
+    cube, notes = replace(cube, wavelength_nm=found.centre_nm, fwhm_nm=found.fwhm_nm), notes + found.notes
     # Some copies of the benchmarks are already divided by maxValue, and still hold it.
-    if (scale := file.number("maxvalue")) and 0 < scale < np.inf and (corner > _BRIGHTEST_REFLECTANCE).any():
+    holds_counts = dtype.kind in "iu" or (corner > _BRIGHTEST_REFLECTANCE).any()
+    if holds_counts and (scale := file.number("maxvalue")) and 0 < scale < np.inf:
         cube = replace(cube, gain=np.full(cube.band_count, 1 / scale))
     return replace(cube, notes=(*notes, *cube.notes))
 
 
-def _vectors(file: MatlabFile) -> dict[str, int]:
-    return {name: max(shape) for name, shape in file.arrays.items() if math.prod(shape) == max(shape) > 1}
+def _whole_columns(height: int) -> tuple[int, int]:
+    """Return the block for an image whose columns lie together in the file."""
+    return height, max(_PIXELS_AT_ONCE // height, 1)
 
 
 def _choose(request: Request, file: MatlabFile) -> tuple[str, tuple[Note, ...]]:
@@ -109,14 +107,14 @@ def _check_memory(request: Request, file: MatlabFile, name: str) -> tuple[Note, 
     return (Note("memory", f"{text}, in addition to the memory budget. A file saved with -v7.3 is streamed."),)
 
 
-def _from_array(request: Request, file: MatlabFile, name: str, dtype: np.dtype, wavelengths: dict[int, str]) -> Cube:
+def _from_array(request: Request, file: MatlabFile, name: str, dtype: np.dtype) -> Cube:
     shape, size = file.arrays[name], file.flattening and file.flattening[:2]
     axes = [axis for axis in (2, 0, 1) if shape[:axis] + shape[axis + 1 :] == size][:1]
-    axes = axes or [axis for axis in (2, 0, 1) if shape[axis] in wavelengths] or [2, 0, 1]
+    axes = axes or [axis for axis in (2, 0, 1) if shape[axis] in file.wavelength_vectors] or [2, 0, 1]
     band, notes = (axes[0], ()) if len(axes) == 1 else guess_band_axis(request, shape, axes)
     rows, cols = (axis for axis in range(3) if axis != band)
     chunks = file.entries[name].chunks
-    block = (chunks[rows], chunks[cols]) if chunks else (shape[rows], 1)
+    block = (chunks[rows], chunks[cols]) if chunks else _whole_columns(shape[rows])
     source = ArraySource(file.reader(name), shape, (rows, cols, band), dtype)
     return _cube(request, Grid(shape[rows], shape[cols]), shape[band], dtype, block, source, notes)
 
@@ -134,7 +132,7 @@ def _from_matrix(request: Request, file: MatlabFile, name: str, dtype: np.dtype)
     order = order or (Flattening(pixels, 1) if is_unknown else Flattening(math.isqrt(pixels), math.isqrt(pixels)))
     direction = "column by column" if order.by_column else "row by row"
     text = f"{file.name}: '{name}' is read as {order.height} × {order.width} pixels, listed {direction}.{basis}"
-    axis, block = int(shape[1] == pixels), (order.height, 1) if order.by_column else (1, order.width)
+    axis, block = int(shape[1] == pixels), _whole_columns(order.height) if order.by_column else (1, order.width)
     if is_unknown:
         order, block = order._replace(by_column=False), (1, 1)
     source, notes = FlatSource(file.reader(name), axis, order), (Note("grid", text, warning=is_unknown),)

@@ -42,10 +42,11 @@ def read(request: Request) -> Cube:
     elif "l1b" in stem or (cube.dtype.kind == "f" and re.search(r"t\d{6}_[\da-f]+$", stem)):
         # The first products had no level in their names, and were all radiance.
         notes.append(not_surface_reflectance(cube.name, "Wyvern L1B", RADIANCE, "the L2A product"))
-    elif cube.dtype.kind in "iu" and cube.gain is None:
+    elif cube.dtype == np.uint16 and cube.gain is None:
         cube = replace(cube, gain=np.full(cube.band_count, _L2A_GAIN))
         notes.append(Note("scale", f"{cube.name} is Wyvern L2A, which stores reflectance × 10,000."))
-    return _with_data_mask(replace(cube, format="Wyvern", notes=(*cube.notes, *notes)), images[0])
+    cube = replace(cube, format="Wyvern", notes=(*cube.notes, *notes))
+    return cube if request.options.cloud_mask is False else _with_data_mask(cube, images[0])
 
 
 def _parts(path: Path) -> list[Path]:

@@ -1,19 +1,17 @@
 """Reads the endmembers of a MATLAB benchmark: a matrix with a column for each spectrum, or a matrix for each class."""
 
-import math
 import re
 
 import numpy as np
 
 from unmix.errors import InputError
 from unmix.notes import Note, listed
-from unmix.readers.cubes.arrays.axes import WAVELENGTH_NAME
 from unmix.readers.libraries.library import Library
 from unmix.readers.libraries.library_file import LibraryFile
 from unmix.readers.limits import check_library_size
 from unmix.readers.matlab import MatlabFile, is_matlab
 from unmix.readers.signatures import ORDER
-from unmix.readers.text.units import Wavelengths, to_nanometres
+from unmix.readers.text.units import to_nanometres
 
 _LIBRARY_NAMES = ("m", "e", "ee", "endmembers", "datalib", "library", "lib", "spectra", "d")
 _USGS_COLUMNS = 3  # the wavelength in micrometres, the width and the channel's number
@@ -28,11 +26,6 @@ def read(file: LibraryFile) -> Library:
     chosen, names = _choose(matlab), matlab.member_names
     for name in chosen:
         check_library_size(file.source, max(matlab.arrays[name]), min(matlab.arrays[name]))
-    vectors = {
-        max(shape): name
-        for name, shape in matlab.arrays.items()
-        if WAVELENGTH_NAME.fullmatch(name) and math.prod(shape) == max(shape)
-    }
     matrices, classes = [matlab.values(name).astype(np.float64) for name in chosen], None
     if len(chosen) > 1:
         labels = names if len(names) == len(chosen) else chosen
@@ -41,13 +34,16 @@ def read(file: LibraryFile) -> Library:
             f"{label} {n + 1}" for label, matrix in zip(labels, matrices, strict=True) for n in range(matrix.shape[1])
         ]
     columns = np.hstack(matrices)
-    spectra = columns if not classes and _has_a_row_for_each(columns, len(names), set(vectors)) else columns.T
-    found = Wavelengths()
+    spectra = (
+        columns
+        if not classes and _has_a_row_for_each(columns, len(names), set(matlab.wavelength_vectors))
+        else columns.T
+    )
     if chosen == ["datalib"] and len(spectra) > _USGS_COLUMNS and spectra[2, 0] == 1:
         found = to_nanometres(file.source, spectra[0], "um", spectra[1])
         spectra, names = spectra[_USGS_COLUMNS:], names[_USGS_COLUMNS:]
-    elif key := vectors.get(spectra.shape[1]):
-        found = to_nanometres(file.source, matlab.values(key).ravel().astype(np.float64), None)
+    else:
+        found = matlab.wavelengths(spectra.shape[1])
     text = f"{file.source}: read {listed(chosen)} as {len(spectra):,} spectra of {spectra.shape[1]:,} bands."
     return Library(
         spectra,
@@ -88,10 +84,8 @@ def _has_a_row_for_each(matrix: np.ndarray, name_count: int, wavelength_counts: 
         return False
     if rows == name_count or cols in wavelength_counts:
         return True
+    if not 1 < rows < cols:
+        return False
     with np.errstate(invalid="ignore", over="ignore"):
-        down, across = (
-            (np.median(np.nan_to_num(np.abs(np.diff(matrix, axis=axis)))) for axis in (0, 1))
-            if 1 < rows < cols
-            else (0, 0)
-        )
+        down, across = (np.median(np.nan_to_num(np.abs(np.diff(matrix, axis=axis)))) for axis in (0, 1))
     return bool(across < down / 2)
