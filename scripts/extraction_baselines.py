@@ -1,5 +1,8 @@
 """The usual ways to find endmembers. Each takes pixels (pixels, bands), a count and a seed, and gives spectra."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 import spams
 
@@ -40,4 +43,12 @@ def n_findr(pixels, count, seed):
 def archetypal_analysis(pixels, count, seed):
     """SPAMS's archetypal analysis with its defaults. It takes no seed, so the seed shuffles the pixels."""
     shuffled = np.random.default_rng(seed).permutation(pixels)
-    return spams.archetypalAnalysis(np.asfortranarray(shuffled.T), p=count, numThreads=1).T
+    # Its compiled code prints every step, which would land among the tables.
+    terminal = os.dup(1)
+    with Path(os.devnull).open("w") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
+    try:
+        return spams.archetypalAnalysis(np.asfortranarray(shuffled.T), p=count, numThreads=1).T
+    finally:
+        os.dup2(terminal, 1)
+        os.close(terminal)

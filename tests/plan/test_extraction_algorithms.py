@@ -188,3 +188,11 @@ def test_public_scenes(data, name, limit):
     found = find_endmembers(pixels, truth.shape[1], normalize=True, seed=0).spectra
     errors = np.mean((unmix.solve(unit(found), unit(pixels)).abundances[:, :, None] - truth[:, None]) ** 2, axis=0)
     assert np.sqrt(errors[linear_sum_assignment(errors)].mean()) < limit
+
+
+def test_a_very_noisy_band_is_not_given_an_endmember():
+    spectra = materials(4)
+    pixels = scene(spectra, cover=0.1)[1]
+    pixels[:, 30] += np.random.default_rng(0).normal(0, 0.6, len(pixels))
+    found = find_endmembers(pixels, 4, normalize=False, seed=0).spectra
+    assert worst_angle(np.delete(found, 30, axis=1), np.delete(spectra, 30, axis=1)) < 2

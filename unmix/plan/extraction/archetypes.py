@@ -51,7 +51,7 @@ class Analysis:
         self._hull = Mixer(self._points, Brightness.of(normalize=free))
 
     def spectra(self, archetypes: Archetypes) -> np.ndarray:
-        """Return the archetypes in reflectance, on all bands."""
+        """Return the archetypes on all bands, in the units of the landmarks."""
         weights = archetypes.recipes / self._scales
         return weights / weights.sum(axis=1, keepdims=True) @ self._spectra
 

@@ -34,7 +34,7 @@ def fit_by_count(
 
     counts = sorted(found)
     residuals = (
-        fit(judges, np.vstack([search.library, analysis.spectra(found[each])]), brightness)[1] for each in counts
+        fit(judges, np.vstack([search.library, search.spectra(found[each])]), brightness)[1] for each in counts
     )
     # A set can always fit as well as a smaller one, by holding it.
     misfits = np.minimum.accumulate([np.sqrt(np.mean(each**2)) for each in residuals])

@@ -20,7 +20,7 @@ def find_endmembers(pixels: np.ndarray, count: int, *, normalize: bool, seed: in
     # In a linear scene the materials are the same however they are used, and the scene says whether light varies.
     exact = dimension.linear and dimension.shapes <= count <= dimension.corners
     search = Search(pixels, Brightness.of(count < dimension.corners) if exact else brightness, seed)
-    spectra = search.analysis.spectra(search.best(count))
+    spectra = search.spectra(search.best(count))
     if exact:
         spectra = fit_facets(pixels, spectra, dimension)
     elif not dimension.linear or count < dimension.shapes:

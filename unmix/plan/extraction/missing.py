@@ -24,7 +24,7 @@ def find_missing(
     (pixels, indices), brightness = sound_pixels(pixels, count), Brightness.of(normalize, shade)
     search = Search(pixels, brightness, seed, library_spectra)
     archetypes = search.best(count, quick=True)
-    spectra = typical_spectra(pixels, search.analysis.spectra(archetypes), brightness, search.library)
+    spectra = typical_spectra(pixels, search.spectra(archetypes), brightness, search.library)
     return located(pixels, indices, spectra, brightness, search.library)
 
 
@@ -41,7 +41,7 @@ def choose_missing_count(
     before = fractions_and_misfits(judges, search.library, brightness)[1]
     for added in range(1, min(_MOST_MISSING, *pixels.shape) + 1):
         archetypes = search.analysis.grown(archetypes)
-        spectra = np.vstack([search.library, search.analysis.spectra(archetypes)])
+        spectra = np.vstack([search.library, search.spectra(archetypes)])
         fractions, after = fractions_and_misfits(judges, spectra, brightness)
         if _is_new_material(fractions[:, -1] ** 2, before, after, squares(judges)):
             count = added
