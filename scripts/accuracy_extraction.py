@@ -113,13 +113,15 @@ def taken_out():
     rows = []
     for name, label in {"samson": "Samson", "jasper": "Jasper", "muufl": "MUUFL"}.items():
         pixels, truth, library = public_scene(name)
-        classes = np.array(library.classes)
+        classes, known = np.array(library.classes), np.isfinite(truth).all(axis=1)
         for band, missing in enumerate(dict.fromkeys(library.classes)):
             kept, row = library.spectra[classes != missing], [label, missing]
             for normalize in (False, True):
                 model = {"normalize": normalize, "shade": False, "seed": 0}
                 spectra = np.vstack([kept, find_missing(pixels, kept, 1, **model).spectra])
-                correlation = np.corrcoef(abundances(spectra, pixels, normalize)[:, -1], truth[:, band])[0, 1]
+                correlation = np.corrcoef(abundances(spectra, pixels[known], normalize)[:, -1], truth[known, band])[
+                    0, 1
+                ]
                 row += [f"{correlation:.2f}", choose_missing_count(pixels, kept, **model)]
             rows.append(row)
     title = "One class taken out: the new band's correlation with its truth (settings chosen on these scenes)"
