@@ -9,6 +9,7 @@ from unmix.notes import Note, listed, runs
 from unmix.plan.matching.band_names import NamePairing
 from unmix.plan.matching.cube_bands import BandChoice
 from unmix.plan.matching.resampling import Response, local_spacing, resample, spectral_response
+from unmix.plan.matching.response_curves import curve_weights
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.fill_values import without_fill
 from unmix.readers.libraries.library import Library
@@ -29,16 +30,19 @@ def match_library_bands(cube: Cube, library: Library, choice: BandChoice, pairin
     """Return the library on the bands used, and drop from `choice` the bands that it cannot serve."""
     spectra = without_fill(library.spectra)
     if cube.wavelength_nm is not None and library.wavelength_nm is not None:
-        response = spectral_response(cube.wavelength_nm, cube.fwhm_nm, library.wavelength_nm, library.fwhm_nm)
-        reached = response.weights.sum(axis=1) > 0
+        if cube.responses is not None:
+            weights, notes = curve_weights(cube.responses, library.wavelength_nm)
+        else:
+            response = spectral_response(cube.wavelength_nm, cube.fwhm_nm, library.wavelength_nm, library.fwhm_nm)
+            weights, notes = response.weights, _resampling_notes(cube.name, cube.wavelength_nm, response)
+        reached = weights.sum(axis=1) > 0
         if (reached & choice.usable).sum() < min(3, choice.usable.sum(), len(library.wavelength_nm)):
             raise InputError(
                 f"{cube.name} covers {_span(cube.wavelength_nm)} and {library.source} {_span(library.wavelength_nm)}: "
                 "too few wavelengths overlap. Check their units, or give the cube's with --wavelengths."
             )
         choice.drop("outside the library's wavelengths", ~reached)
-        values, bridged = resample(spectra, library.wavelength_nm, response.weights[choice.usable])
-        notes = _resampling_notes(cube.name, cube.wavelength_nm, response)
+        values, bridged = resample(spectra, library.wavelength_nm, weights[choice.usable])
     elif pairing.channels is not None:
         choice.drop("no band of that name in the library", pairing.channels < 0)
         choice.require_some(cube)
@@ -69,7 +73,8 @@ def _resampling_notes(name: str, wavelength_nm: np.ndarray, response: Response) 
     if response.widths_guessed and few_and_wide:
         text = (
             f"{name} gives no band widths, so they were guessed from the spacing. With so few bands the guess can be "
-            "far off, and shifts the fractions. Give each band's wavelength and FWHM with --wavelengths FILE."
+            "far off, and shifts the fractions. Name the sensor with --sensor, or give each band's wavelength and "
+            "FWHM with --wavelengths FILE."
         )
         notes.append(Note("bands", text, warning=True))
     return notes
@@ -92,6 +97,8 @@ def _channels_by_position(cube: Cube, library: Library, choice: BandChoice) -> n
         return np.flatnonzero(choice.usable[cube.good_bands])
     if cube.wavelength_nm is None:
         cause, remedy = "the cube has", "Give them with --wavelengths FILE, or use a library on the cube's bands."
+        if cube.band_count <= _FEW_BANDS:
+            remedy += " For Landsat or Sentinel-2, --sensor NAME gives them."
     else:
         cause, remedy = "the library has", "Head its bands with wavelengths, or use a library on the cube's bands."
     raise InputError(
@@ -117,4 +124,4 @@ def _complete_part(missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _span(wavelength_nm: np.ndarray) -> str:
-    return f"{wavelength_nm.min():.6g} to {wavelength_nm.max():.6g} nm"
+    return f"{np.nanmin(wavelength_nm):.6g} to {np.nanmax(wavelength_nm):.6g} nm"

@@ -34,10 +34,7 @@ def spectral_response(
                 return Response(weights, "")
 
     nodes, spacing = library_nm[order], local_spacing(library_nm[order])
-    # Intervals that are wide gaps, such as a removed water band, carry no weight and are not interpolated.
-    intervals = np.diff(nodes)
-    widest = np.clip(2.5 * np.minimum(spacing[1:], spacing[:-1]), 30.0, np.maximum(110.0, 0.1 * nodes[1:]))
-    spanned = np.where(intervals <= widest, intervals, 0)
+    spanned = spanned_intervals(nodes)
     share = (np.append(spanned, 0) + np.append(0, spanned)) / 2
     fwhm = np.minimum(local_spacing(sensor_nm), 0.1 * sensor_nm) if sensor_fwhm_nm is None else sensor_fwhm_nm
     resolution = spacing if library_fwhm_nm is None else np.maximum(spacing, _FINER * library_fwhm_nm[order])
@@ -66,6 +63,13 @@ def spectral_response(
             weights[band, order[above - 1 : above + 1]] = 1 - towards, towards
             methods.add("linear interpolation")
     return Response(weights, " and ".join(sorted(methods)), widths_guessed)
+
+
+def spanned_intervals(nodes: np.ndarray) -> np.ndarray:
+    """Return the intervals between sorted wavelengths, with zero for a wide gap such as a removed water band."""
+    intervals, spacing = np.diff(nodes), local_spacing(nodes)
+    widest = np.clip(2.5 * np.minimum(spacing[1:], spacing[:-1]), 30.0, np.maximum(110.0, 0.1 * nodes[1:]))
+    return np.where(intervals <= widest, intervals, 0)
 
 
 def local_spacing(wavelength_nm: np.ndarray) -> np.ndarray:

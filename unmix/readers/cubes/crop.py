@@ -9,6 +9,7 @@ from affine import Affine
 from unmix.errors import InputError
 from unmix.notes import Note
 from unmix.readers.cubes.cube import Cube, Grid, PixelSource, Window
+from unmix.readers.cubes.quality import FlagSource
 from unmix.readers.cubes.transforms import compose, transform_point
 
 _SLACK = 1e-6  # of a pixel, so that bounds on a pixel's edge do not take in its neighbour
@@ -16,7 +17,7 @@ _SLACK = 1e-6  # of a pixel, so that bounds on a pixel's edge do not take in its
 
 @dataclass(frozen=True)
 class _CroppedSource:
-    whole: PixelSource
+    whole: PixelSource | FlagSource
     part: Window
 
     def read(self, window: Window) -> np.ndarray:
@@ -40,6 +41,7 @@ def crop_cube(cube: Cube, bounds: tuple[float, float, float, float]) -> Cube:
         cube,
         grid=Grid(part.height, part.width, moved, grid.crs_wkt, ((grid.height, grid.width), (part.row, part.col))),
         source=_CroppedSource(cube.source, part),
+        quality=cube.quality and replace(cube.quality, source=_CroppedSource(cube.quality.source, part)),
         notes=(*cube.notes, Note("bounds", text)),
     )
 

@@ -11,7 +11,8 @@ from affine import Affine
 
 from unmix.notes import Note
 from unmix.readers.cubes.geolocation import Geolocation
-from unmix.readers.cubes.quality import QualityLayer
+from unmix.readers.cubes.quality import MissingLayer, QualityLayer
+from unmix.readers.cubes.sensors.curves import ResponseCurve
 
 _WINDOW_BYTES = 64_000_000
 
@@ -84,13 +85,15 @@ class Cube:
     source: PixelSource
     wavelength_nm: np.ndarray | None = None
     fwhm_nm: np.ndarray | None = None
+    responses: tuple[ResponseCurve | None, ...] | None = None  # None for a layer that is no band of the sensor
     good_bands: np.ndarray | None = None
     gain: np.ndarray | None = None  # reflectance = stored * gain + offset
     offset: np.ndarray | None = None
     nodata: float | None = None  # NaN when a mask band or lookup table marks the gaps
     band_nodata: np.ndarray | None = None  # in place of `nodata` where bands differ; NaN for a band that has none
     band_names: tuple[str, ...] | None = None  # as the file has them, such as "B8A" or "Red"; may be empty texts
-    quality: QualityLayer | None = None
+    quality: QualityLayer | None = None  # `read_scene` keeps it only if it is to be used
+    missing_quality: MissingLayer | None = None
     geolocation: Geolocation | None = None
     notes: tuple[Note, ...] = ()
 

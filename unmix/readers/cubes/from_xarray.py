@@ -16,6 +16,7 @@ from unmix.readers.cubes.arrays.variable import Variable
 from unmix.readers.cubes.cube import Cube, Grid, Window, pixel_major
 from unmix.readers.cubes.opening import read_cube
 from unmix.readers.cubes.request import Request
+from unmix.readers.cubes.sensors.labelled import with_labelled_curves
 
 NAME = "the cube"
 # rioxarray keeps these for all the file's bands, whichever of them are selected afterwards.
@@ -86,7 +87,7 @@ def describe_array(array: xr.DataArray, axes: Axes, image: Any) -> Cube:
     for key in _PER_BAND_ATTRIBUTES:
         if selected is not None and np.size(attrs.get(key, ())) > selected.max():
             attrs[key] = np.ravel(attrs[key])[selected]
-    cube = with_band_metadata(cube, attrs, str(axes.band), coordinates)
+    cube = with_labelled_curves(with_band_metadata(cube, attrs, str(axes.band), coordinates), array.coords)
     return cube if selected is None or "source" not in array.encoding else _with_bands_of_source(cube, array, selected)
 
 

@@ -8,18 +8,22 @@ import numpy as np
 
 from unmix.errors import InputError
 from unmix.options import Options
+from unmix.readers.cubes.cloud_mask import with_cloud_mask
 from unmix.readers.cubes.crop import crop_cube
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.cubes.formats import FORMATS
 from unmix.readers.cubes.request import Request
+from unmix.readers.cubes.sensors.stack import with_sensor
 from unmix.readers.cubes.wavelength_file import read_wavelength_file
 from unmix.readers.signatures import ORDER
 
 
 def read_scene(path: str | os.PathLike[str], options: Options, library_bands: int | None = None) -> Cube:
     """Return the cube as the options describe and crop it."""
-    cube = with_overrides(read_cube(Request(os.fspath(path), Path(path), options, library_bands)), options)
-    return cube if options.bounds is None else crop_cube(cube, options.bounds)
+    cube = read_cube(Request(os.fspath(path), Path(path), options, library_bands))
+    if options.bounds is not None:
+        cube = crop_cube(cube, options.bounds)
+    return with_cloud_mask(with_overrides(cube, options), options.cloud_mask)
 
 
 def read_cube(request: Request) -> Cube:
@@ -35,14 +39,16 @@ def with_overrides(cube: Cube, options: Options) -> Cube:
     """Replace what the file declares with what the options say."""
     if options.nodata is not None:
         cube = replace(cube, nodata=options.nodata, band_nodata=None)
+    if options.wavelengths:
+        given = read_wavelength_file(options.wavelengths, cube.band_count)
+        notes = (*(note for note in cube.notes if note.topic != "wavelengths"), *given.notes)
+        fwhm_nm = cube.fwhm_nm if given.fwhm_nm is None else given.fwhm_nm
+        cube = replace(cube, wavelength_nm=given.centre_nm, fwhm_nm=fwhm_nm, responses=None, notes=notes)
+    if options.sensor:
+        cube = with_sensor(cube, options.sensor, options)
     if options.cube_scale:
         gain = np.full(cube.band_count, 1 / options.cube_scale)
         cube = replace(cube, gain=gain, offset=cube.offset * gain if cube.offset_is_in_counts else cube.offset)
     if options.cube_offset is not None:
         cube = replace(cube, offset=np.full(cube.band_count, options.cube_offset) if options.cube_offset else None)
-    if options.wavelengths:
-        given = read_wavelength_file(options.wavelengths, cube.band_count)
-        notes = (*(note for note in cube.notes if note.topic != "wavelengths"), *given.notes)
-        fwhm_nm = cube.fwhm_nm if given.fwhm_nm is None else given.fwhm_nm
-        cube = replace(cube, wavelength_nm=given.centre_nm, fwhm_nm=fwhm_nm, notes=notes)
     return cube

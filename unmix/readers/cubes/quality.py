@@ -19,6 +19,7 @@ class Flag(IntEnum):
     CIRRUS = 2
     CLOUD_SHADOW = 3
     SATURATED = 4
+    DECLARED = 5  # nodata by the layer, although the bands may hold values
 
 
 class FlagSource(Protocol):
@@ -34,3 +35,12 @@ class QualityLayer:
     source: FlagSource
     files: tuple[Path, ...] = ()  # those that are read beyond the cube's own
     on_by_default: bool = True
+
+
+@dataclass(frozen=True)
+class MissingLayer:
+    """Names a quality file that a product is delivered with, and that is not there."""
+
+    name: str
+    on_by_default: bool = True
+    warns: bool = True  # False where the image is often passed on alone

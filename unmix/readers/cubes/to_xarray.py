@@ -14,6 +14,8 @@ from unmix.notes import Note, announce
 from unmix.options import parse_options
 from unmix.readers.cubes.cube import Cube, Grid, Window, reading_shape
 from unmix.readers.cubes.opening import read_scene
+from unmix.readers.cubes.quality import Flag
+from unmix.readers.cubes.sensors.labelled import CURVE_COORDINATE
 from unmix.readers.fill_values import LARGEST_MEASUREMENT, USUAL_FILL
 
 _CHUNK_PIXELS = 32768
@@ -30,11 +32,16 @@ def open_cube(
     cube_offset: float | None = None,
     nodata: float | None = None,
     bounds: Sequence[float] | None = None,
+    sensor: str | None = None,
+    variable: str | None = None,
+    cloud_mask: bool | None = None,
 ) -> xr.DataArray:
     """Open any supported cube as (band, y, x), without reading its pixels.
 
-    The scale and offset, declared or given, are applied, and nodata becomes NaN. The coordinates `wavelength` and
-    `fwhm` (in nm), `band_name` and `good_band` are there when the file has them, and the CRS is in `spatial_ref`.
+    The scale and offset, declared or given, are applied, and nodata becomes NaN, as do the pixels that the cloud mask
+    leaves out. The coordinates `wavelength` and `fwhm` (in nm), `band_name`, `good_band` and `response_curve` are there
+    when the file or the sensor has them, and the CRS is in `spatial_ref`. With `sensor`, layers that are not its
+    reflectance bands are left out.
     """
     options = parse_options(
         {
@@ -43,6 +50,9 @@ def open_cube(
             "cube_offset": cube_offset,
             "nodata": nodata,
             "bounds": bounds,
+            "sensor": sensor,
+            "variable": variable,
+            "cloud_mask": cloud_mask,
         }
     )
     cube = read_scene(path, options)
@@ -63,9 +73,15 @@ def open_cube(
         coords["good_band"] = ("band", cube.good_bands)
     if cube.band_names is not None:
         coords["band_name"] = ("band", list(cube.band_names))
+    if cube.responses is not None:
+        # Text is the one form in which a whole curve stays with its band through a selection, and in a netCDF file.
+        curves = [curve.as_text() if curve else "" for curve in cube.responses]
+        coords[CURVE_COORDINATE] = ("band", np.array(curves, dtype=object))
     array = xr.DataArray(values, dims=("band", "y", "x"), coords=coords, name="reflectance")
     if "spatial_ref" in coords:
         array.encoding["grid_mapping"] = "spatial_ref"
+    if cube.responses is not None and not all(cube.responses):
+        return array.isel(band=[band for band, curve in enumerate(cube.responses) if curve])
     return array
 
 
@@ -75,9 +91,11 @@ class _ChunkReader:
 
     def __call__(self, block_info: Any = None) -> np.ndarray:
         cube, (_, (top, bottom), (left, right)) = self._cube, block_info[None]["array-location"]
-        stored = cube.source.read(Window(top, left, bottom - top, right - left))
+        stored = cube.source.read(window := Window(top, left, bottom - top, right - left))
         values = stored.astype(self._dtype)
         values[_is_missing(cube, stored)] = np.nan
+        if cube.quality is not None:
+            values[cube.quality.source.read(window) != Flag.CLEAR] = np.nan
         if cube.gain is not None:
             values *= cube.gain
         if cube.offset is not None:

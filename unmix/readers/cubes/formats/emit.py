@@ -1,40 +1,23 @@
-"""EMIT L1B and L2A swaths, presented on the map grid of their geometric lookup table."""
+"""Reads EMIT L1B and L2A swaths, presented on the map grid of their geometric lookup table."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from affine import Affine
 
 from unmix.errors import InputError
 from unmix.notes import Note
-from unmix.readers.cubes.cube import Cube, Grid, Window
+from unmix.readers.cubes.cube import Cube
+from unmix.readers.cubes.emit_lookup import FILL, LookupSource, mapped_variable
+from unmix.readers.cubes.emit_mask import emit_quality
+from unmix.readers.cubes.quality import MissingLayer
 from unmix.readers.cubes.request import Request
-from unmix.readers.hdf5 import Hdf5Source, checked_shape, number_of, open_hdf5, per_band, text_of
+from unmix.readers.hdf5 import number_of, open_hdf5, per_band
 from unmix.readers.text.units import Wavelengths, to_nanometres
 
-FILL = -9999.0
 _SWATH_MEMBERS = ("location", "reflectance", "reflectance_uncertainty", "radiance", "mask")
 # The swath lies askew on the map, so squares waste the least when their part of it is read.
 _BLOCK_SHAPE = (128, 128)
-
-
-@dataclass(frozen=True)
-class _LookupSource:
-    swath: Hdf5Source
-    shape: tuple[int, int, int]
-
-    def read(self, window: Window) -> np.ndarray:
-        with open_hdf5(self.swath.path) as file:
-            rows, cols = (file[f"location/glt_{axis}"][window.slices].astype(np.int64) - 1 for axis in "yx")
-        covered = (rows >= 0) & (cols >= 0) & (rows < self.shape[0]) & (cols < self.shape[1])
-        image = np.full((window.height, window.width, self.shape[2]), FILL, dtype=np.float32)
-        if covered.any():
-            rows, cols = rows[covered], cols[covered]
-            part = Window(rows.min(), cols.min(), np.ptp(rows) + 1, np.ptp(cols) + 1)
-            image[covered] = self.swath.read(part)[rows - part.row, cols - part.col]
-        return image
 
 
 def recognises(request: Request) -> bool:
@@ -59,7 +42,7 @@ def _read_swath(name: str, path: Path, file: Any) -> Cube:
     wavelengths = (
         Wavelengths() if centres is None else to_nanometres(name, centres, "nm", per_band(parameters, "fwhm", bands))
     )
-    mapped = isinstance(source, _LookupSource)
+    mapped = isinstance(source, LookupSource)
     how = (
         "outputs are on the map grid of its lookup table"
         if mapped
@@ -69,6 +52,7 @@ def _read_swath(name: str, path: Path, file: Any) -> Cube:
     if variable == "radiance":
         text = f"{name}: is EMIT L1B, which is radiance at the sensor. Use the L2A_RFL file with a reflectance library."
         notes.append(Note("product", text, warning=True))
+    quality = emit_quality(path, grid)
     return Cube(
         name=name,
         format="EMIT",
@@ -82,15 +66,7 @@ def _read_swath(name: str, path: Path, file: Any) -> Cube:
         fwhm_nm=wavelengths.fwhm_nm,
         good_bands=None if good is None else good > 0,
         nodata=number_of(file[variable].attrs, "_FillValue") or FILL,
+        quality=quality,
+        missing_quality=None if quality else MissingLayer("L2A_MASK file", on_by_default=False),
         notes=tuple(notes),
     )
-
-
-def mapped_variable(name: str, path: Path, file: Any, variable: str) -> tuple[Hdf5Source | _LookupSource, Grid]:
-    """Return a variable's source and grid: on the map if the file has a lookup table, or else as the swath."""
-    shape, swath = checked_shape(name, file[variable]), Hdf5Source(path.absolute(), variable)
-    if "location/glt_x" not in file or "geotransform" not in file.attrs:
-        return swath, Grid(*shape[:2])
-    height, width = file["location/glt_x"].shape
-    transform = Affine.from_gdal(*np.ravel(file.attrs["geotransform"]).tolist())
-    return _LookupSource(swath, shape), Grid(height, width, transform, text_of(file.attrs["spatial_ref"]))

@@ -1,4 +1,4 @@
-"""EMIT L3 reflectance, which is already on a grid of latitude and longitude."""
+"""Reads EMIT L3 reflectance, which is already on a grid of latitude and longitude."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ from unmix.errors import InputError
 from unmix.readers.cubes.arrays.listing import hdf5_variables
 from unmix.readers.cubes.arrays.reading import read_array_cube
 from unmix.readers.cubes.cube import Cube
-from unmix.readers.cubes.formats.emit import FILL
+from unmix.readers.cubes.emit_lookup import FILL
 from unmix.readers.cubes.request import Request
 
 

@@ -2,4 +2,6 @@
 
 from typing import Any
 
-FORMATS: tuple[Any, ...] = ()
+from unmix.readers.cubes.formats.multispectral import band_folder, landsat, sentinel2
+
+FORMATS: tuple[Any, ...] = (landsat, sentinel2, band_folder)

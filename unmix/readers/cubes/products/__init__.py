@@ -1,0 +1,1 @@
+"""Reads products that are made of several files, in a folder or an archive."""
