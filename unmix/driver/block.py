@@ -26,6 +26,7 @@ class Block:
     core: Window  # the part to unmix, counted from the corner of `stored`
     keep: np.ndarray | None = None  # (rows, cols), from the mask
     truth: np.ndarray | None = None  # (core rows, core cols, truth bands)
+    causes: np.ndarray | None = None  # (core rows, core cols): the PixelState of each pixel that `keep` leaves out
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,8 @@ def unmix_block(plan: Plan, block: Block) -> BlockResult:
             residual_sums += _record(plan, chunk, {name: layer[:, solved:stop] for name, layer in layers.items()})
             solved = stop
     state = np.concatenate(states).reshape(block.core.height, block.core.width)
+    if block.causes is not None:
+        state = np.where(state == PixelState.MASKED, block.causes, state)
     layers = {name: layer[:, :solved] for name, layer in layers.items()}
 
     errors = None

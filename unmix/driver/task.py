@@ -8,8 +8,9 @@ from unmix.driver.block import Block, unmix_block
 from unmix.driver.packing import Piece, pack_piece
 from unmix.driver.preview import Preview, pack_preview
 from unmix.driver.tally import Tally, merge_tallies, tally_block
+from unmix.plan.matching.decoding import PixelState
 from unmix.plan.outputs.pixel_areas import PixelAreas
-from unmix.plan.sampling.scene_pixels import read_keep
+from unmix.plan.sampling.masks import read_causes
 from unmix.plan.scene import Plan
 from unmix.readers.cubes.cube import Cube, Window, pixel_major
 
@@ -49,7 +50,11 @@ def read_block(job: Job, window: Window) -> Block:
     plan = job.plan
     outer = window.grown(plan.model.halo).clipped(job.cube.grid.window)
     truth = None if plan.truth is None else plan.truth.read(window)
-    return Block(job.cube.source.read(outer), window.inside(outer), read_keep(plan.mask, outer), truth)
+    stored, core = job.cube.source.read(outer), window.inside(outer)
+    if plan.mask is None:
+        return Block(stored, core, None, truth)
+    causes = read_causes(plan.mask, outer)
+    return Block(stored, core, causes == PixelState.COMPLETE, truth, causes[core.slices])
 
 
 def _slab_shape(window: Window, pixels: int, halo: int) -> tuple[int, int]:
@@ -67,4 +72,5 @@ def _part_of(block: Block, part: Window, halo: int) -> Block:
         core=core.inside(outer),
         keep=None if block.keep is None else block.keep[outer.slices],
         truth=None if block.truth is None else block.truth[part.slices],
+        causes=None if block.causes is None else block.causes[part.slices],
     )

@@ -17,9 +17,10 @@ from unmix.plan.modelling.suggestion import suggest_preset
 from unmix.plan.outputs.abundance_bands import OutputBands, choose_output_bands
 from unmix.plan.outputs.layers import LAYERS
 from unmix.plan.outputs.truth import TruthPairing, pair_truth
+from unmix.plan.sampling.masks import Mask, choose_mask
 from unmix.plan.sampling.scene_pixels import ScenePixels
 from unmix.plan.sampling.series import SeriesSample, sample_series
-from unmix.readers.cubes.aligned import AlignedRaster, open_mask, open_truth
+from unmix.readers.cubes.aligned import AlignedRaster, open_truth
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.libraries.library import Library
 
@@ -32,7 +33,7 @@ class Plan:
     match: Match
     model: Model
     outputs: OutputBands
-    mask: AlignedRaster | None
+    mask: Mask | None
     truth: AlignedRaster | None
     pairing: TruthPairing | None
     options: Options
@@ -49,7 +50,7 @@ class Plan:
 def make_plan(cube: Cube, library: Library, options: Options, later_images: Sequence[Cube] = ()) -> Plan:
     """Plan for a cube, and for any later images that differ from it only in their pixels."""
     outputs = choose_output_bands(library, options.per_spectrum)
-    mask = open_mask(options.mask, cube.grid) if options.mask else None
+    mask = choose_mask(cube, options)
     truth = pairing = None
     if options.truth:
         truth = open_truth(options.truth, cube.grid)
@@ -78,7 +79,7 @@ def make_plan(cube: Cube, library: Library, options: Options, later_images: Sequ
 
 
 def _sample_and_match(
-    images: Sequence[Cube], mask: AlignedRaster | None, library: Library, options: Options
+    images: Sequence[Cube], mask: Mask | None, library: Library, options: Options
 ) -> tuple[SeriesSample, Match]:
     """Match on a small sample. Before dropping a band, taking a rare scale or refusing the scene, use a wider one."""
     sample = sample_series(images, mask, _SAMPLE_PIXELS, options.workers)

@@ -11,9 +11,9 @@ from dask.system import CPU_COUNT
 
 from unmix.errors import NoValidPixelError
 from unmix.plan.matching.decoding import Decoding
+from unmix.plan.sampling.masks import FlaggedMask, Mask
 from unmix.plan.sampling.places import REGION_SIDE, Places, choose_places, count_regions, random_rank
 from unmix.plan.sampling.scene_pixels import read_keep
-from unmix.readers.cubes.aligned import AlignedRaster
 from unmix.readers.cubes.cube import Cube, Window, reading_shape
 from unmix.readers.fill_values import USUAL_FILL
 from unmix.readers.gdal import CACHE_BYTES
@@ -41,9 +41,7 @@ class Sample(NamedTuple):
         return Sample(*(values[pixels] for values in self))
 
 
-def sample_pixels(
-    cube: Cube, mask: AlignedRaster | None, count: int, seed: int = 0, workers: int | None = None
-) -> Sample:
+def sample_pixels(cube: Cube, mask: Mask | None, count: int, seed: int = 0, workers: int | None = None) -> Sample:
     """Return up to `count` pixels that are not nodata, fill or masked, and at least half that if the scene has them.
 
     The cost grows with `count` and not with the scene: about one tile for 256 pixels, or one strip for 64. Where valid
@@ -62,6 +60,12 @@ def sample_pixels(
         # Each attempt decodes its tiles again, so once a widened search has met them all, the next is the last.
         segments = math.inf if attempt and places.regions.all() else segments * _WIDENING
         regions = min(regions * _WIDENING, all_regions)
+    if not len(sample.rows) and isinstance(mask, FlaggedMask):
+        inside = " inside the mask" if mask.given else ""
+        raise NoValidPixelError(
+            f"{cube.name}: no pixel{inside} is valid: all are nodata, cloud or flagged in {mask.quality.name}. "
+            "Use another date or part of the scene, or give --no-cloud-mask to unmix the flagged pixels."
+        )
     if not len(sample.rows):
         inside, remedy = (" inside the mask", "--mask, ") if mask else ("", "")
         raise NoValidPixelError(
@@ -71,7 +75,7 @@ def sample_pixels(
     return sample
 
 
-def _read_sample(cube: Cube, mask: AlignedRaster | None, places: Places, count: int, seed: int, workers: int) -> Sample:
+def _read_sample(cube: Cube, mask: Mask | None, places: Places, count: int, seed: int, workers: int) -> Sample:
     """Return the `count` valid pixels among the places that come first in the seed's random order."""
     good = np.arange(cube.band_count)
     if cube.good_bands is not None and cube.good_bands.any():

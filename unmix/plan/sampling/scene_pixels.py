@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from unmix.plan.matching.decoding import Decoding, PixelState
-from unmix.readers.cubes.aligned import AlignedRaster
+from unmix.plan.sampling.masks import Mask, read_causes
 from unmix.readers.cubes.cube import Cube, Window
 
 
-def read_keep(mask: AlignedRaster | None, window: Window) -> np.ndarray | None:
+def read_keep(mask: Mask | None, window: Window) -> np.ndarray | None:
     """Return (rows, cols), True where the mask lets a pixel be unmixed."""
-    return None if mask is None else np.nan_to_num(mask.read(window)[..., 0]) != 0
+    return None if mask is None else read_causes(mask, window) == PixelState.COMPLETE
 
 
 def decode(decoding: Decoding, stored: np.ndarray, keep: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -31,4 +31,4 @@ def is_valid(state: np.ndarray) -> np.ndarray:
 class ScenePixels:
     cube: Cube
     decoding: Decoding
-    mask: AlignedRaster | None
+    mask: Mask | None

@@ -7,8 +7,8 @@ import numpy as np
 
 from unmix.errors import NoValidPixelError
 from unmix.plan.matching.decoding import Decoding, PixelState
+from unmix.plan.sampling.masks import Mask
 from unmix.plan.sampling.sample import sample_pixels
-from unmix.readers.cubes.aligned import AlignedRaster
 from unmix.readers.cubes.cube import Cube
 
 _PIXELS_PER_IMAGE = 128
@@ -34,7 +34,7 @@ class SeriesSample:
         return min(image for image, count in complete.items() if 2 * count >= max(complete.values()))
 
 
-def sample_series(images: Sequence[Cube], mask: AlignedRaster | None, count: int, workers: int | None) -> SeriesSample:
+def sample_series(images: Sequence[Cube], mask: Mask | None, count: int, workers: int | None) -> SeriesSample:
     """Return about `count` pixels in all, from images spread over the series. Empty images are passed over."""
     wanted = min(max(count // _PIXELS_PER_IMAGE, 1), len(images))
     share = count // wanted

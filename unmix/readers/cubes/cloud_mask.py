@@ -5,8 +5,7 @@ from dataclasses import replace
 from unmix.errors import InputError
 from unmix.notes import Note
 from unmix.readers.cubes.cube import Cube
-
-FLAGGED = "cloud, cirrus, cloud shadow or saturation"
+from unmix.readers.cubes.quality import QualityLayer
 
 
 def with_cloud_mask(cube: Cube, wanted: bool | None) -> Cube:
@@ -35,6 +34,9 @@ def with_cloud_mask(cube: Cube, wanted: bool | None) -> Cube:
     if not (wanted or layer.on_by_default):
         offer = Note("quality", f"{layer.name} is at hand: --cloud-mask leaves out the clouds that it flags.")
         return replace(cube, quality=None, notes=(*notes, offer))
-    undo = "" if wanted else " (--no-cloud-mask keeps them)"
-    notes.append(Note("quality", f"Leaving out the pixels flagged in {layer.name} for {FLAGGED}{undo}."))
     return replace(cube, files=tuple(dict.fromkeys((*cube.files, *layer.files))), notes=tuple(notes))
+
+
+def leaving_out_note(layer: QualityLayer) -> Note:
+    text = f"Leaving out the clouds and other pixels flagged in {layer.name} (--no-cloud-mask keeps them)."
+    return Note("quality", text)

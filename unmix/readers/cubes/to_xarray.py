@@ -12,6 +12,7 @@ import xarray as xr
 from unmix.errors import InputError
 from unmix.notes import Note, announce
 from unmix.options import parse_options
+from unmix.readers.cubes.cloud_mask import leaving_out_note
 from unmix.readers.cubes.cube import Cube, Grid, Window, reading_shape
 from unmix.readers.cubes.opening import read_scene
 from unmix.readers.cubes.quality import Flag
@@ -58,7 +59,7 @@ def open_cube(
     cube = read_scene(path, options)
     if options.cube_offset and not options.cube_scale and (cube.gain is None or (cube.gain == 1).all()):
         cube = _with_evident_scale(cube)
-    announce(cube.notes)
+    announce([*cube.notes, leaving_out_note(cube.quality)] if cube.quality else cube.notes)
     # Scaling in float64 gives the very numbers that the command solves.
     dtype = np.result_type(cube.dtype, np.float32 if cube.gain is None and cube.offset is None else np.float64)
     shape = (cube.band_count, cube.grid.height, cube.grid.width)
