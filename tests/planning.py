@@ -32,7 +32,7 @@ def cube_of(pixels, block_shape=None, **declared):
 def plan_of(cube, library, **options):
     parsed = parse_options(options)
     library = library if isinstance(library, unmix.Library) else unmix.Library(library)
-    return make_plan(with_overrides(cube, parsed), library, parsed)
+    return make_plan([with_overrides(cube, parsed)], library, parsed)[0]
 
 
 def warnings_of(plan):

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from unmix.readers.cubes.to_xarray import open_cube
     from unmix.readers.libraries.library import Library
     from unmix.readers.libraries.loading import read_library
+    from unmix.running.scene_library import extract_library
     from unmix.running.single_cube import unmix_file
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "OutputError",
     "UnmixError",
     "__version__",
+    "extract_library",
     "open_cube",
     "read_library",
     "solve",
@@ -36,6 +38,7 @@ __all__ = [
 _HOME_OF = {
     "Fit": "unmix.arrays",
     "Library": "unmix.readers.libraries.library",
+    "extract_library": "unmix.running.scene_library",
     "open_cube": "unmix.readers.cubes.to_xarray",
     "read_library": "unmix.readers.libraries.loading",
     "solve": "unmix.arrays",

@@ -20,6 +20,8 @@ Examples:
   unmix cube.tif library.csv
   unmix cube.hdr library.sli --class-column level_3 -o maps
   unmix cube.tif library.csv --preset area --truth reference.tif
+  unmix cube.tif samples.gpkg --class-column cover --preset area
+  unmix cube.tif --extract 4 --identify library.csv
   unmix cube.tif library.csv --exclude 1340-1445,1790-1955 --dry-run
   unmix scenes/*.tif library.csv -o maps --resume
 
@@ -80,20 +82,23 @@ class _GroupedCommand(click.Command):
     epilog=_EXAMPLES,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-@click.argument("paths", nargs=-1, metavar="CUBE [CUBE ...] LIBRARY")
+@click.argument("paths", nargs=-1, metavar="CUBE [CUBE ...] [LIBRARY]")
 @click.version_option(__version__, message="unmix %(version)s")
 def _command(paths: tuple[str, ...], output: str | None, json: bool, quiet: bool, **keywords: Any) -> int:
     """Map how much of each LIBRARY material is in every pixel of each CUBE.
 
     Abundances are non-negative, sum to one and are sparse. They are written as GeoTIFFs on the cube's
-    grid, beside diagnostics of the fit.
+    grid, beside diagnostics of the fit. LIBRARY holds spectra, or points, polygons or labels that mark pure
+    places on the cube. With --extract it may be left out.
     """
-    if len(paths) < 2:
-        raise click.UsageError("Give a cube and then a library, as in: unmix cube.tif library.csv")
+    if len(paths) < (2 if keywords["extract"] is None else 1):
+        raise click.UsageError(
+            "Give a cube and then a library, as in: unmix cube.tif library.csv. Without a library, add --extract auto"
+        )
     from unmix.terminal.command import run_command
 
     given = {name: value for name, value in keywords.items() if value not in (None, ())}
-    return run_command(paths[:-1], paths[-1], output, given, as_json=json, quiet=quiet)
+    return run_command(paths, output, given, as_json=json, quiet=quiet)
 
 
 def run(arguments: Sequence[str] | None = None) -> int:

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from planning import cube_of, plan_of, unmixed, warnings_of
@@ -125,5 +127,6 @@ def test_guessed_widths_of_a_few_bands_are_warned_of(cube_nm, fwhm_nm, warned):
 
 def test_truth_names_pair_whatever_their_unicode_form():
     library = unmix.Library(SCENE.spectra, ["for\u00eat", "H\u2082O", "cafe\u0301"])
-    pairing = pair_truth("truth", ["CAF\u00c9", "fore\u0302t", "H2O"], choose_output_bands(library, False), library)
+    truth = SimpleNamespace(names=["CAF\u00c9", "fore\u0302t", "H2O"])
+    pairing = pair_truth("truth", truth, choose_output_bands(library, False), library, extracted=0)
     assert pairing.truth_band_of_output.tolist() == [1, 2, 0]

@@ -19,17 +19,19 @@ from unmix.options import DECLARATIONS, Options, option_values, parse_options
 from unmix.plan.outputs.layers import LAYERS, Axis
 from unmix.plan.sampling.scene_pixels import read_keep
 from unmix.plan.scene import Plan, make_plan
-from unmix.readers.cubes.cube import Window, pixel_major
+from unmix.readers.cubes.cube import Cube, Window, pixel_major
 from unmix.readers.cubes.from_xarray import Axes, describe_array, find_axes
 from unmix.readers.cubes.opening import with_overrides
 from unmix.readers.libraries.library import Library
-from unmix.readers.libraries.loading import load_library
+from unmix.readers.marks.opening import EndmemberSource, open_endmember_source
 
 _FOR_FILES_ONLY = [name for name, declared in DECLARATIONS.items() if declared.files_only]
 _CHUNK_BYTES = 100_000_000
 
 
-def unmix_cube(cube: xr.DataArray, library: Library | str | os.PathLike[str], **options: Any) -> xr.Dataset:
+def unmix_cube(
+    cube: xr.DataArray, library: Library | str | os.PathLike[str] | None = None, **options: Any
+) -> xr.Dataset:
     """Unmix a DataArray with a band dimension, in any order and chunking. Keywords are the command's options.
 
     A small sample is read now to plan the work; the result is lazy. It holds `abundances` along a new
@@ -40,23 +42,23 @@ def unmix_cube(cube: xr.DataArray, library: Library | str | os.PathLike[str], **
         raise InputError(
             f"{refused[0]} is an option of unmix_file. Here, select, compute and save with xarray and dask."
         )
-    loaded = load_library(library, parsed.class_column)
-    axes = find_axes(cube, loaded.spectra.shape[1])
-    lazy = cube.variable if cube.chunks else cube.variable.chunk("auto")
-    values = lazy.transpose(*axes.extra, *axes.image, axes.band).data
-    values = values[(...,) + (None,) * (2 - len(axes.image)) + (slice(None),)]
-
-    plan = _plan(cube, axes, values, loaded, parsed)
+    source = open_endmember_source(library, parsed)
+    axes, values, images = images_of(cube, source, parsed)
+    plan, _ = make_plan(images, source, parsed)
     announce(plan.notes)
     stacked = _map_blocks(plan, values)[(...,) + (0,) * (2 - len(axes.image))]
     return _labelled(stacked, cube, axes, plan, parsed)
 
 
-def _plan(cube: xr.DataArray, axes: Axes, values: da.Array, library: Library, options: Options) -> Plan:
-    """Make one plan for all dates, from a sample spread over them."""
+def images_of(cube: xr.DataArray, source: EndmemberSource, options: Options) -> tuple[Axes, da.Array, list[Cube]]:
+    """Return the array's axes, its values as (..., rows, cols, bands), and a `Cube` for each date."""
+    axes = find_axes(cube, source.spectra.shape[1] if isinstance(source, Library) else 0)
+    lazy = cube.variable if cube.chunks else cube.variable.chunk("auto")
+    values = lazy.transpose(*axes.extra, *axes.image, axes.band).data
+    values = values[(...,) + (None,) * (2 - len(axes.image)) + (slice(None),)]
     first, *later = np.ndindex(values.shape[:-3])
     described = with_overrides(describe_array(cube, axes, values[first]), options)
-    return make_plan(described, library, options, [replace(described, source=_Date(values, index)) for index in later])
+    return axes, values, [described, *(replace(described, source=_Date(values, index)) for index in later)]
 
 
 @dataclass(frozen=True)

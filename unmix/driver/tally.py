@@ -22,6 +22,8 @@ def tally_block(plan: Plan, result: BlockResult, areas_m2: np.ndarray | None) ->
         "not_converged": np.array(np.count_nonzero(status & int(Status.NOT_CONVERGED))),
         "residual_sums": result.residual_sums,
     }
+    if plan.options.mixing == "intimate":
+        tally["out_of_range"] = np.array(np.count_nonzero(status & int(Status.OUT_OF_RANGE)))
     for name, layer in result.layers.items():
         tally |= {f"{name}.{key}": value for key, value in _band_sums(layer).items()}
     if areas_m2 is not None:

@@ -35,6 +35,8 @@ def parse_options(keywords: Mapping[str, Any]) -> Options:
         )
     if options.mixing == "linear" and options.geometry != Options.geometry and "mixing" not in given:
         raise InputError("--geometry is for grains in contact. Add --mixing intimate or --preset powders.")
+    if options.identify and options.extract is None:
+        raise InputError("--identify names the endmembers that --extract finds. Add --extract, or leave it out.")
     return options
 
 

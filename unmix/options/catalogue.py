@@ -40,6 +40,12 @@ class Options(SolverOptions):
     class_column: str | None = value(
         None, "Library", "NAME", parsers.text,
         "The column that gives each spectrum's class (default: class). mineral groups by the start of each name.")
+    extract: int | str | None = value(
+        None, "Library", "K|auto", parsers.count_or_auto,
+        "Find K endmembers in the scene. It then needs no LIBRARY; with one, it finds K that the library lacks.")
+    identify: str | None = value(
+        None, "Library", "LIBRARY", parsers.text, "Name the extracted endmembers after their closest spectra there.",
+        is_input_file=True)
     per_spectrum: bool = switch("Library", "One abundance band per spectrum, not per class.")
     library_scale: float | None = value(
         None, "Library", "NUMBER", parsers.positive, "The stored value that means reflectance 1, such as 100.")
@@ -56,6 +62,7 @@ class Options(SolverOptions):
     cloud_mask: bool | None = switch(
         "Cube", "Leave out cloud, cirrus, cloud shadow and saturation by the product's own flags.", default=None,
         negatable=True, files_only=True)
+    noise: str | None = input_file("Cube", "Each pixel's noise in each band, to weight by and for uncertainty.tif.")
     sensor: str | None = value(
         None, "Cube", "NAME", parsers.text,
         "The sensor of a stack that declares no wavelengths, such as sentinel2 or landsat8.")
@@ -86,7 +93,7 @@ class Options(SolverOptions):
         0, "Model", "N", parsers.whole(0, 1000), "Average N solutions with drawn spectra, and write uncertainty.tif.")
     seed: int = value(
         0, "Model", "N", parsers.whole(0, 2**32 - 1),
-        "For the draws, and the sample that --prune and --spatial take (default: 0).")
+        "For the draws, and the samples of --extract, --prune and --spatial (default: 0).")
     prune: bool = switch("Model", "Solve with only the spectra that the scene holds.", negatable=True)
     spatial: bool = switch("Model", "Reduce noise with similar neighbours; edges are kept.", negatable=True)
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 _LEAST_MEMORY = 400_000_000
+_MOST_EXTRACTED = 100
 
 
 def choice(allowed: tuple[str, ...], value: Any) -> str:
@@ -56,6 +57,15 @@ def whole(least: int, most: int) -> Callable[[Any], int]:
         return int(parsed)
 
     return parse
+
+
+def count_or_auto(value: Any) -> int | str:
+    if isinstance(value, str) and value.lower() == "auto":
+        return "auto"
+    try:
+        return whole(1, _MOST_EXTRACTED)(None if isinstance(value, bool) else value)
+    except ValueError as expectation:
+        raise ValueError(f"auto, or {expectation}") from None
 
 
 def sparsity(value: Any) -> str | float:

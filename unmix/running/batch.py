@@ -10,9 +10,9 @@ from unmix.errors import UnmixError
 from unmix.notes import logger
 from unmix.options import Options
 from unmix.readers.cubes.aligned import raster_files
-from unmix.readers.cubes.opening import read_scene
-from unmix.readers.libraries.library import Library
-from unmix.running.single_cube import cube_stem, unmix_scene
+from unmix.readers.marks.marks import MarkedPlaces
+from unmix.readers.marks.opening import EndmemberSource
+from unmix.running.single_cube import cube_stem, open_scene, unmix_scene
 from unmix.running.stages import Progress
 from unmix.writers.summary import Summary
 
@@ -27,7 +27,7 @@ class Outcome:
 
 
 def run_batch(
-    cubes: Sequence[str], library: Library, output: Path, options: Options, progress: Progress
+    cubes: Sequence[str], source: EndmemberSource, output: Path, options: Options, progress: Progress
 ) -> list[Outcome]:
     folders, outcomes = batch_folders(cubes, output), []
     # One cube may be, or may read, a file in another's output folder.
@@ -35,10 +35,14 @@ def run_batch(
         file for cube in folders for file in (raster_files(cube) if cube.lower().endswith(".vrt") else [Path(cube)])
     ]
     also_read = [file for file in also_read if file.resolve().is_relative_to(output.resolve())]
+    if isinstance(source, MarkedPlaces):
+        logger.info("Each cube is sampled at the same places of %s, and gets its own spectra.", source.source)
+    if options.extract is not None:
+        logger.warning("Each cube gets its own extracted endmembers, so their bands need not be the same materials.")
     for number, (cube, folder) in enumerate(folders.items(), start=1):
         logger.info("[%d/%d] %s", number, len(folders), cube)
         try:
-            summary, skipped = unmix_scene(read_scene(cube, options), library, folder, options, progress, also_read)
+            summary, skipped = unmix_scene(*open_scene(cube, source, options), folder, options, progress, also_read)
         except Exception as error:
             message = describe_failure(error)
             logger.error("%s", message, exc_info=is_debugging())

@@ -1,8 +1,9 @@
 """Records what a result was made from, so that `resume` can tell whether it is asked for the same thing."""
 
 import hashlib
+import itertools
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,15 @@ from unmix.options.presets import PRESETS
 from unmix.readers.cubes.aligned import raster_files
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.libraries.library import Library
-from unmix.writers.ownership import SIDE_ENDINGS
+from unmix.readers.libraries.loading import read_library
+from unmix.readers.marks.opening import EndmemberSource
 
 _INPUT_FILE_OPTIONS = tuple(name for name, declared in DECLARATIONS.items() if declared.is_input_file)
 # Runs of release 0.1.0 recorded these for --preset minerals. The same command must still resume them.
 _FIRST_MINERALS_PRESET = {"prune": True, "spatial": True}
 
 
-def describe_request(cube: Cube, library: Library, options: Options) -> dict[str, Any]:
+def describe_request(cube: Cube, source: EndmemberSource, options: Options) -> dict[str, Any]:
     """Return the `inputs` and `settings` of the summary."""
     grid = cube.grid
     inputs: dict[str, Any] = {
@@ -33,28 +35,35 @@ def describe_request(cube: Cube, library: Library, options: Options) -> dict[str
             "transform": None if grid.transform is None else list(grid.transform)[:6],
             "files": _stamps(cube.files),
         },
-        "library": {
-            "path": library.source,
-            "spectra": len(library.names),
-            "bands": library.spectra.shape[1],
-            "classes": None if library.classes is None else len(set(library.classes)),
-            "sha256": _digest(library),
-        },
+        "library": _describe_source(source),
     }
-    if library.band_names is not None:
-        inputs["library"]["band_names"] = list(library.band_names)
     for name in _INPUT_FILE_OPTIONS:
         if path := getattr(options, name):
-            # A GIS writes side files whenever it shows a raster, which is no change to the input.
-            files = [file for file in raster_files(path) if not file.name.endswith(SIDE_ENDINGS)]
-            inputs[name] = {"path": path, "files": _stamps(files or [Path(path)])}
+            inputs[name] = {"path": path, "files": _stamps(_files_behind(name, path))}
     return {"inputs": inputs, "settings": _settings(options), "turned_off": turned_off(options)}
 
 
-def input_files(cube: Cube, library: Library, options: Options) -> list[Path]:
+def count_spectra(library: Library) -> dict[str, int | None]:
+    classes = None if library.classes is None else len(set(library.classes))
+    return {"spectra": len(library.names), "bands": library.spectra.shape[1], "classes": classes}
+
+
+def _describe_source(source: EndmemberSource) -> dict[str, Any]:
+    """Spectra from the scene are not known before the plan, so they are described by what they come from."""
+    if not isinstance(source, Library):
+        return {"path": source and source.source, "files": _stamps(source.files if source else ())}
+    band_names = {} if source.band_names is None else {"band_names": list(source.band_names)}
+    return {"path": source.source, **count_spectra(source), "sha256": _digest(source), **band_names}
+
+
+def input_files(cube: Cube, source: EndmemberSource, options: Options) -> list[Path]:
     """Return every file that the run reads, with the sources behind a VRT."""
-    named = (path for name in _INPUT_FILE_OPTIONS if (path := getattr(options, name)))
-    return [*cube.files, *library.files, *(file for path in named for file in raster_files(path))]
+    named = (_files_behind(name, path) for name in _INPUT_FILE_OPTIONS if (path := getattr(options, name)))
+    return [*cube.files, *(source.files if source else ()), *itertools.chain.from_iterable(named)]
+
+
+def _files_behind(option: str, path: str) -> Sequence[Path]:
+    return (read_library(path).files if option == "identify" else raster_files(path)) or [Path(path)]
 
 
 def changes(earlier: dict[str, Any], request: dict[str, Any], options: Options, saved_ns: int) -> list[str]:
@@ -69,7 +78,7 @@ def changes(earlier: dict[str, Any], request: dict[str, Any], options: Options, 
     for settings in (before, now):
         settings["preset"] = preset_with_own_steps(settings["preset"])
     ignored = set(_INPUT_FILE_OPTIONS)
-    if "the library" not in changed:
+    if "the library" not in changed and "sha256" in request["inputs"]["library"] and not options.identify:
         ignored.add("class_column")  # the library's digest covers its classes
     if "turned_off" not in earlier and before["preset"] == now["preset"] == "minerals":
         implied = _settings(Options()) | _FIRST_MINERALS_PRESET
@@ -102,9 +111,13 @@ def _is_same_input(earlier: dict[str, Any] | None, now: dict[str, Any] | None, s
     """Return whether two descriptions are of the same content. How a path is spelt does not count."""
     if earlier is None or now is None:
         return earlier is now
+    if ("sha256" in now) != ("sha256" in earlier):
+        return False
     if "sha256" in now:
         band_names = now.get("band_names")
         return bool(earlier["sha256"] == now["sha256"] and earlier.get("band_names", band_names) == band_names)
+    if not (now["files"] and earlier["files"]):
+        return bool(now["files"] == earlier["files"])
     # Release 0.1.0 did not record the files behind a VRT. Those count as unchanged if they are older than its run.
     unrecorded = [stamp for stamp in now["files"] if stamp not in earlier["files"]]
     is_kept = all(stamp in now["files"] for stamp in earlier["files"])

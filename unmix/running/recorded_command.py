@@ -8,15 +8,16 @@ from unmix.options import DECLARATIONS, Options, flag, option_values
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.libraries.classes import with_classes
 from unmix.readers.libraries.library import Library
+from unmix.readers.marks.opening import EndmemberSource
 from unmix.running.provenance import preset_with_own_steps, turned_off
 
 
-def command_line(cube: Cube, library: Library, folder: Path, options: Options) -> str:
+def command_line(cube: Cube, source: EndmemberSource, folder: Path, options: Options) -> str:
     """Return the command that repeats the run, with the options that a preset stood for written out."""
-    words = ["unmix", _as_path(cube.name), _as_path(library.source), "-o", _as_path(str(folder))]
+    words = ["unmix", _as_path(cube.name), *([_as_path(source.source)] if source else []), "-o", _as_path(str(folder))]
     values = option_values(options) | {
         "preset": preset_with_own_steps(options.preset),
-        "class_column": options.class_column or _class_column(library),
+        "class_column": options.class_column or (_class_column(source) if isinstance(source, Library) else None),
     }
     defaults, needed = option_values(Options()), set(turned_off(options))
     if options.geometry != Options.geometry:

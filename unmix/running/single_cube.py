@@ -3,6 +3,7 @@
 import os
 import sqlite3
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,8 @@ from unmix.options import Options, parse_options
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.cubes.opening import read_scene
 from unmix.readers.libraries.library import Library
-from unmix.readers.libraries.loading import load_library
+from unmix.readers.marks.marks import MarkedPlaces
+from unmix.readers.marks.opening import EndmemberSource, open_endmember_source
 from unmix.running.provenance import changes, input_files
 from unmix.running.stages import Progress, Run
 from unmix.writers.folder import OutputFolder
@@ -24,7 +26,7 @@ PathLike = str | os.PathLike[str]
 
 def unmix_file(
     cube: PathLike,
-    library: PathLike | Library,
+    library: PathLike | Library | None = None,
     output: PathLike | None = None,
     *,
     progress: Callable[[str, float], None] | None = None,
@@ -32,14 +34,22 @@ def unmix_file(
 ) -> dict[str, Any]:
     """Unmix a cube file into a folder of rasters, and return what is saved there as summary.json.
 
+    `library` may also be a file of marked places, or None with `extract`.
     `output` defaults to `<cube stem>_unmixed` in the current folder. Keywords are the command's options,
     such as `class_column="level_3"` or `overwrite=True`. `progress` is called with the name of a stage and
     the share of it that is done, from any thread.
     """
     parsed = parse_options(options)
-    opened = read_scene(cube, parsed)
+    opened, source = open_scene(cube, open_endmember_source(library, parsed), parsed)
     folder = Path(f"{cube_stem(cube)}_unmixed" if output is None else output)
-    return unmix_scene(opened, load_library(library, parsed.class_column), folder, parsed, progress)[0]
+    return unmix_scene(opened, source, folder, parsed, progress)[0]
+
+
+def open_scene(path: PathLike, source: EndmemberSource, options: Options) -> tuple[Cube, EndmemberSource]:
+    """Return the cube, and the source of its endmembers made ready for it."""
+    if isinstance(source, MarkedPlaces) and options.bounds is not None:
+        source = replace(source, whole_scene=read_scene(path, replace(options, bounds=None)))
+    return read_scene(path, options, source.spectra.shape[1] if isinstance(source, Library) else None), source
 
 
 def cube_stem(path: PathLike) -> str:
@@ -48,15 +58,15 @@ def cube_stem(path: PathLike) -> str:
 
 def unmix_scene(
     cube: Cube,
-    library: Library,
+    source: EndmemberSource,
     path: Path,
     options: Options,
     progress: Progress | None,
     also_read: Iterable[Path] = (),
 ) -> tuple[Summary, bool]:
     """Return the summary, and whether `resume` found it already there. No file in `also_read` is replaced."""
-    folder = OutputFolder(path, [*input_files(cube, library, options), *also_read])
-    run = Run(cube, library, folder, options, progress)
+    folder = OutputFolder(path, [*input_files(cube, source, options), *also_read])
+    run = Run(cube, source, folder, options, progress)
     if options.dry_run:
         return run.describe(), False
     try:

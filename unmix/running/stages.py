@@ -20,11 +20,13 @@ from unmix.options import Options
 from unmix.plan.block_layout import Layout, choose_layout
 from unmix.plan.outputs.pixel_areas import measure_pixel_areas
 from unmix.plan.scene import make_plan
+from unmix.plan.scene_library.found import spectra_used
 from unmix.readers.cubes.cube import Cube, Window
-from unmix.readers.libraries.library import Library
-from unmix.running.provenance import describe_request
+from unmix.readers.marks.opening import EndmemberSource
+from unmix.running.provenance import count_spectra, describe_request
 from unmix.running.recorded_command import command_line
 from unmix.running.resuming import blocks_match_plan, describe_choices, interrupted_header
+from unmix.writers.endmember_table import ENDMEMBERS, write_endmembers
 from unmix.writers.folder import OutputFolder
 from unmix.writers.ownership import REPORT, SUMMARY
 from unmix.writers.rasters import describe_rasters, write_raster
@@ -36,10 +38,10 @@ Progress = Callable[[str, float], None]
 
 class Run:
     def __init__(
-        self, cube: Cube, library: Library, folder: OutputFolder, options: Options, progress: Progress | None
+        self, cube: Cube, source: EndmemberSource, folder: OutputFolder, options: Options, progress: Progress | None
     ) -> None:
-        self.cube, self.library, self.folder, self.options = cube, library, folder, options
-        self.request = describe_request(cube, library, options)
+        self.cube, self.source, self.folder, self.options = cube, source, folder, options
+        self.request = describe_request(cube, source, options)
         self._progress = progress or (lambda stage, share: None)
         self._summary: Summary = {}
         self._seconds: dict[str, float] = {}
@@ -99,12 +101,13 @@ class Run:
 
     def _plan(self) -> tuple[Job, Layout]:
         with self._stage("plan"):
-            plan = make_plan(self.cube, self.library, self.options)
+            plan, self._library = make_plan([self.cube], self.source, self.options)
             layout = choose_layout(self.cube, plan, self.options)
             preview = None if self.options.no_report else choose_preview(self.cube.grid, plan)
             job = Job(self.cube, plan, layout.slab_pixels, measure_pixel_areas(self.cube.grid), preview)
-        self._summary = describe_plan(self.request, plan, self.library) | {
-            "command": command_line(self.cube, self.library, self.folder.path, self.options),
+        inputs = self.request["inputs"] | {"library": count_spectra(self._library) | self.request["inputs"]["library"]}
+        self._summary = describe_plan(self.request | {"inputs": inputs}, plan, self._library) | {
+            "command": command_line(self.cube, self.source, self.folder.path, self.options),
             "folder": str(self.folder.path),
             "running": {"workers": layout.workers, "block_shape": layout.block_shape},
         }
@@ -139,6 +142,9 @@ class Run:
             for done, raster in enumerate(rasters, start=1):
                 write_raster(staging / f"{raster.layer}.tif", raster, store, threads, self.options.cog)
                 self._progress("write", done / len(rasters))
+            if job.plan.endmember_decisions or "pruned_to" in job.plan.model_decisions:
+                used = spectra_used(self.cube, self._library, job.plan.match, job.plan.model.spectra)
+                write_endmembers(staging / ENDMEMBERS, used)
         if job.preview is not None:
             self._resolve_name_clashes()  # so that the report shows the warnings
             with self._stage("report"):
@@ -155,8 +161,8 @@ class Run:
             from unmix.writers.report.page import render_report
 
             summary = self._summary_so_far()
-            content = gather_content(job, preview, self.library, store, summary)
-            (staging / REPORT).write_text(render_report(content, self.library, summary), "utf-8", errors="replace")
+            content = gather_content(job, preview, self._library, store, summary)
+            (staging / REPORT).write_text(render_report(content, self._library, summary), "utf-8", errors="replace")
         except Exception as error:
             (staging / REPORT).unlink(missing_ok=True)
             text = f"The report could not be made ({type(error).__name__}: {error}). The rasters are complete."
@@ -188,5 +194,8 @@ def _result_notes(summary: Summary) -> Iterator[Note]:
     if stuck := summary["pixels"]["not_converged"]:
         text = f"{stuck:,} pixels did not meet the stopping rule (see the status band); --max-iter allows more steps."
         yield Note("convergence", text, warning=True)
+    if flagged := summary["pixels"].get("out_of_range"):
+        text = f"{flagged:,} pixels have values that no albedo gives (status 4); the nearest albedo was used for those."
+        yield Note("albedo", text, warning=True)
     if summary["truth"] and not summary["truth"]["pixels"]:
         yield Note("truth", "The truth has no value at any valid pixel, so nothing was scored.", warning=True)

@@ -9,7 +9,7 @@ from typing import Any
 from unmix.errors import InputError, OutputError
 from unmix.notes import logger
 from unmix.options import parse_options
-from unmix.readers.libraries.loading import load_library
+from unmix.readers.marks.opening import is_image_of_several_bands, open_endmember_source
 from unmix.running.batch import describe_failure, is_debugging, run_batch
 from unmix.running.single_cube import unmix_file
 from unmix.terminal.messages import Messages
@@ -17,16 +17,17 @@ from unmix.terminal.tables import print_batch, print_plan, print_result
 
 
 def run_command(
-    cubes: Sequence[str], library: str, output: str | None, keywords: dict[str, Any], *, as_json: bool, quiet: bool
+    paths: Sequence[str], output: str | None, keywords: dict[str, Any], *, as_json: bool, quiet: bool
 ) -> int:
     messages = Messages(quiet)
     with messages.shown():
         try:
+            cubes, library = _cubes_and_library(paths, keywords)
             if len(cubes) == 1:
                 summary = unmix_file(cubes[0], library, output, progress=messages.progress, **keywords)
             else:
                 options = parse_options(keywords)
-                loaded = load_library(library, options.class_column)
+                loaded = open_endmember_source(library, options)
                 outcomes = run_batch(cubes, loaded, Path(output or "unmixed"), options, messages.progress)
         except Exception as error:
             if is_debugging():
@@ -52,3 +53,10 @@ def run_command(
                 print()
         print_batch(outcomes)
     return 1 if failed else 0
+
+
+def _cubes_and_library(paths: Sequence[str], keywords: dict[str, Any]) -> tuple[Sequence[str], str | None]:
+    """The last path is the library, unless --extract makes one needless and that path is a cube."""
+    if "extract" in keywords and (len(paths) == 1 or is_image_of_several_bands(paths[-1], parse_options(keywords))):
+        return paths, None
+    return paths[:-1], paths[-1]

@@ -60,10 +60,13 @@ def print_plan(summary: Summary) -> None:
     lines = {
         "Cube": f"{cube['path']}: {cube['format']}, {cube['height']} rows × {cube['width']} columns × "
         f"{cube['bands']} bands, {cube['dtype']}, {'georeferenced' if cube['transform'] else 'not georeferenced'}",
-        "Library": f"{library['path']}: {library['spectra']:,} spectra of {library['bands']} bands, "
+        "Library": f"{library['path'] or 'extracted'}: {library['spectra']:,} spectra of {library['bands']} bands, "
         f"{decisions['spectra_used']:,} used",
         "Bands": f"{decisions['bands_used']} used{dropped}",
-        "Scales": f"cube {decisions['cube_scale']:g}, library {decisions['library_scale']:g}",
+        "Scales": f"cube {decisions['cube_scale']:g}, library {decisions['library_scale']:g}"
+        + "".join(
+            f"; {side} offset {offset:g}" for side in ("cube", "library") if (offset := decisions[f"{side}_offset"])
+        ),
         "Classes"
         if decisions["abundances_by"] == "class"
         else "Spectra": f"{len(names):,}: {listed(names, _MOST_ROWS)}",

@@ -18,15 +18,12 @@ from unmix.plan.scene import Plan
 from unmix.readers.cubes.cube import Grid
 from unmix.readers.libraries.library import Library
 from unmix.solvers.measures import decibels
-from unmix.writers.store import BlockStore, band_groups
+from unmix.writers.fit_summary import describe_fit, suggest_extraction
+from unmix.writers.store import BlockStore
 
 FORMAT_VERSION = 1
 
 Summary = dict[str, Any]
-
-_PERCENTILES = {"p5": 5, "p25": 25, "median": 50, "p75": 75, "p95": 95}
-_PERCENTILE_PIXELS = 250_000
-_READ_SHAPE = (256, 4096)
 
 
 def describe_plan(request: dict[str, Any], plan: Plan, library: Library) -> Summary:
@@ -43,9 +40,12 @@ def describe_plan(request: dict[str, Any], plan: Plan, library: Library) -> Summ
             "bands_dropped": {reason: np.add(bands, 1) for reason, bands in matched.dropped_bands.items()},
             "cube_scale": matched.cube_scale,
             "library_scale": matched.library_scale,
+            "cube_offset": matched.cube_offset,
+            "library_offset": matched.library_offset,
             "spectra_used": len(plan.model.spectra),
             "spectra_set_aside": [library.names[index] for index in set_aside],
             "abundances_by": "class" if plan.outputs.by_class else "spectrum",
+            "endmembers": plan.endmember_decisions,
             "model": plan.model_decisions,
         },
         "fractions_of": plan.model.shares_of,
@@ -59,13 +59,16 @@ def describe_results(grid: Grid, plan: Plan, tally: Tally, store: BlockStore) ->
     pixels = _pixel_counts(tally)
     areas_km2 = tally["area_m2"] / 1e6 if "area_m2" in tally else [None] * len(plan.outputs.names)
     means = band_statistics(tally, "abundances")["mean"]
+    diagnostics, patches = describe_fit(grid, plan, tally, store, pixels["valid"])
     return {
         "pixels": pixels,
+        "poor_fit": patches,
+        "suggestion": " ".join(filter(None, (suggest_extraction(plan, patches), plan.suggestion))) or None,
         "cover": [
             {"name": name, "mean": mean, "area_km2": area}
             for name, mean, area in zip(plan.outputs.names, means, areas_km2, strict=True)
         ],
-        "diagnostics": _diagnostics(grid, plan, tally, store, pixels["valid"]),
+        "diagnostics": diagnostics,
         "residuals": _residuals(plan, tally),
         "truth": None if plan.pairing is None else _scores(plan.pairing, truth_errors(tally)),
     }
@@ -107,29 +110,10 @@ def _pixel_counts(tally: Tally) -> dict[str, Any]:
         "valid": counts[PixelState.COMPLETE] + counts[PixelState.PARTIAL],
         "fewer_bands": counts[PixelState.PARTIAL],
         "not_converged": int(tally["not_converged"]),
+        "out_of_range": int(tally.get("out_of_range", 0)),
         "nodata": sum(causes.values()),
         "nodata_by_cause": causes,
     }
-
-
-def _diagnostics(grid: Grid, plan: Plan, tally: Tally, store: BlockStore, valid: int) -> dict[str, Any]:
-    names = plan.layers["diagnostics"]
-    statistics = band_statistics(tally, "diagnostics")
-    step = math.ceil(valid / _PERCENTILE_PIXELS)
-    samples: list[list[np.ndarray]] = [[] for _ in names]
-    for window in grid.window.split(*_READ_SHAPE):
-        for bands in band_groups(len(names)):
-            for band, values in zip(bands, store.read("diagnostics", bands, window), strict=True):
-                samples[band].append(values[~np.isnan(values)][::step].copy())
-
-    described = {}
-    for band, name in enumerate(names):
-        sample = np.concatenate(samples[band])
-        if name != "status" and sample.size:
-            percentiles = np.percentile(sample, list(_PERCENTILES.values()))
-            described[name] = {key: statistics[key][band] for key in ("mean", "minimum", "maximum")}
-            described[name] |= dict(zip(_PERCENTILES, percentiles, strict=True))
-    return described
 
 
 def _residuals(plan: Plan, tally: Tally) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from unmix.errors import InputError, NoValidPixelError
 from unmix.notes import Note
 from unmix.options import Options
 from unmix.plan.matching.band_names import NamePairing, pair_by_name
-from unmix.plan.matching.cube_bands import DROPPED_BY_SAMPLE, choose_cube_bands
+from unmix.plan.matching.cube_bands import DROPPED_BY_SAMPLE, BandChoice, choose_cube_bands
 from unmix.plan.matching.decoding import Decoding, PixelState
 from unmix.plan.matching.library_bands import match_library_bands
 from unmix.plan.matching.offsets import offset_warnings
@@ -18,6 +18,7 @@ from unmix.readers.cubes.cube import Cube
 from unmix.readers.fill_values import LARGEST_MEASUREMENT, fill_values_for
 from unmix.readers.libraries.library import Library
 
+_RARE_SCALES = (100, 1000)  # what water gives when it is taken for land
 _MOST_TIMES_LIBRARY = 1e6  # a value this many times the library's largest is fill, and would swamp every sum
 
 
@@ -41,8 +42,7 @@ def match(cube: Cube, library: Library, sample: np.ndarray, options: Options) ->
     has_wavelengths = cube.wavelength_nm is not None and library.wavelength_nm is not None
     pairing = NamePairing() if has_wavelengths else pair_by_name(cube, library)
     labelled = _with_library_wavelengths(cube, library, pairing)
-    markers = Decoding.of(cube)
-    markers = replace(markers, fill_values=fill_values_for(np.where(markers.missing(sample), np.nan, sample)))
+    markers = _nodata_markers(cube, sample)
     choice = choose_cube_bands(labelled, sample, markers, options)
     matched = match_library_bands(cube, library, choice, pairing)
     choice.require_some(cube)
@@ -53,11 +53,9 @@ def match(cube: Cube, library: Library, sample: np.ndarray, options: Options) ->
     spectra = _without_false_scale(declared_spectra, options.library_scale)
     scales = choose_scales(pixels, spectra, allows_shade(options))
     endmembers = spectra.reflectance(scales.library)
-    gain = decoding.gain / scales.cube
-    offset = np.zeros(len(decoding.bands)) + pixels.offset
-    if decoding.offset is not None:
-        offset += decoding.offset / scales.cube
-    _require_solvable(cube, library, pixels.reflectance(scales.cube), endmembers)
+    _require_solvable(cube.name, "cube", np.median(np.abs(pixels.reflectance(scales.cube))))
+    _require_solvable(library.source, "library", np.abs(endmembers).max())
+    decoding, offset = _scaled_decoding(decoding, pixels, scales.cube, np.abs(endmembers).max())
     notes = [
         *choice.notes(),
         *matched.notes,
@@ -66,16 +64,9 @@ def match(cube: Cube, library: Library, sample: np.ndarray, options: Options) ->
         *_offset_note(offset, options),
         *offset_warnings(pixels, spectra, scales, options),
     ]
-    # Water taken for land gives a scale ten or a hundred times too small.
-    rare_scale = (not pixels.scale and scales.cube in (100, 1000)) or (not spectra.scale and scales.library == 1000)
-    largest = _MOST_TIMES_LIBRARY * max(np.abs(endmembers).max(), np.median(np.abs(pixels.values)) / scales.cube)
+    rare_scale = (not pixels.scale and scales.cube in _RARE_SCALES) or (not spectra.scale and scales.library == 1000)
     return Match(
-        decoding=replace(
-            decoding,
-            gain=gain,
-            offset=offset if offset.any() else None,
-            largest=min(float(largest / np.max(gain)) or np.inf, LARGEST_MEASUREMENT),
-        ),
+        decoding=decoding,
         endmembers=endmembers,
         kept=matched.kept,
         wavelength_nm=labelled.wavelength_nm,
@@ -86,8 +77,53 @@ def match(cube: Cube, library: Library, sample: np.ndarray, options: Options) ->
         notes=tuple(notes),
         cube_offset=float(np.median(offset)),
         library_offset=options.library_offset or 0.0,
-        is_tentative=rare_scale or any(reason in choice.dropped for reason in DROPPED_BY_SAMPLE),
+        is_tentative=rare_scale or _rests_on_sample(choice),
     )
+
+
+def match_cube_alone(cube: Cube, sample: np.ndarray, options: Options) -> Match:
+    """Return the cube's own bands and scale, with no endmembers yet."""
+    markers = _nodata_markers(cube, sample)
+    choice = choose_cube_bands(cube, sample, markers, options)
+    decoding, declared = _stored_pixels(cube, markers.on_bands(choice.used), sample, options)
+    pixels = _without_false_scale(declared, options.cube_scale)
+    scale = pixels.scale or min(pixels.plausible_scales() or [1.0], key=pixels.distance_from_typical)
+    _require_solvable(cube.name, "cube", np.median(np.abs(pixels.reflectance(scale))))
+    decoding, offset = _scaled_decoding(decoding, pixels, scale, brightest=0.0)
+    notes = _scale_note("Cube", scale, options.cube_scale, declared.scale, inferred=not pixels.scale)
+    return Match(
+        decoding=decoding,
+        endmembers=np.empty((0, len(choice.used))),
+        kept=np.empty(0, dtype=int),
+        wavelength_nm=cube.wavelength_nm,
+        fwhm_nm=cube.fwhm_nm,
+        dropped_bands=choice.dropped,
+        cube_scale=scale,
+        library_scale=1.0,
+        notes=(*choice.notes(), *notes, *_offset_note(offset, options)),
+        cube_offset=float(np.median(offset)),
+        is_tentative=(not pixels.scale and scale in _RARE_SCALES) or _rests_on_sample(choice),
+    )
+
+
+def _nodata_markers(cube: Cube, sample: np.ndarray) -> Decoding:
+    markers = Decoding.of(cube)
+    return replace(markers, fill_values=fill_values_for(np.where(markers.missing(sample), np.nan, sample)))
+
+
+def _scaled_decoding(decoding: Decoding, pixels: Stored, scale: float, brightest: float) -> tuple[Decoding, np.ndarray]:
+    """Return the decoding to reflectance, and each band's offset. `brightest` is the library's largest value."""
+    gain = decoding.gain / scale
+    offset = np.zeros(len(decoding.bands)) + pixels.offset
+    if decoding.offset is not None:
+        offset += decoding.offset / scale
+    largest = _MOST_TIMES_LIBRARY * max(brightest, np.median(np.abs(pixels.values)) / scale)
+    largest = min(float(largest / np.max(gain)) or np.inf, LARGEST_MEASUREMENT)
+    return replace(decoding, gain=gain, offset=offset if offset.any() else None, largest=largest), offset
+
+
+def _rests_on_sample(choice: BandChoice) -> bool:
+    return any(reason in choice.dropped for reason in DROPPED_BY_SAMPLE)
 
 
 def complete_pixels(decoding: Decoding, sample: np.ndarray) -> np.ndarray:
@@ -143,13 +179,12 @@ def _without_false_scale(stored: Stored, option: float | None) -> Stored:
     return replace(stored, scale=None) if not option and stored.scale == 1 and stored.exceeds_reflectance else stored
 
 
-def _require_solvable(cube: Cube, library: Library, pixels: np.ndarray, endmembers: np.ndarray) -> None:
-    for name, size in ((cube.name, np.median(np.abs(pixels))), (library.source, np.abs(endmembers).max())):
-        if not size < LARGEST_MEASUREMENT:
-            raise InputError(
-                f"{name}: its values reach {size:.3g} after scaling, which is too large to solve. "
-                "Check the scales and offsets given, such as --cube-scale and --library-scale."
-            )
+def _require_solvable(name: str, side: str, size: float) -> None:
+    if not size < LARGEST_MEASUREMENT:
+        raise InputError(
+            f"{name}: its values reach {size:.3g} after scaling, which is too large to solve. "
+            f"Check --{side}-scale and --{side}-offset."
+        )
 
 
 def _scale_note(what: str, scale: float, option: float | None, declared: float | None, inferred: bool) -> list[Note]:

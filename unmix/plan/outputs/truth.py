@@ -1,5 +1,6 @@
 """Pairs the bands of a truth raster with the output bands, by name."""
 
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
@@ -10,6 +11,8 @@ import numpy as np
 from unmix.errors import InputError
 from unmix.notes import Note, listed
 from unmix.plan.outputs.abundance_bands import OutputBands
+from unmix.plan.outputs.truth_of_extracted import pair_by_place
+from unmix.readers.cubes.aligned import AlignedRaster
 from unmix.readers.libraries.library import Library
 
 
@@ -28,19 +31,30 @@ class TruthPairing:
         return totals
 
 
-def pair_truth(path: str, names: Sequence[str], outputs: OutputBands, library: Library) -> TruthPairing:
+def pair_truth(path: str, truth: AlignedRaster, outputs: OutputBands, library: Library, extracted: int) -> TruthPairing:
+    """Pair by name. The last `extracted` spectra of the library may have no name that means anything."""
+    names, notes = truth.names, []
     pairing = _pair_in_turn(outputs.names, names)
+    if (pairing < 0).all():
+        # The benchmark truths number their names, as in "1-tree".
+        pairing = _pair_in_turn(outputs.names, [re.sub(r"^\d+-", "", name) for name in names])
     if library.classes is not None and not outputs.by_class:
         band_of_class = {_key(name): band for band, name in enumerate(names)}
         by_class = np.array([band_of_class.get(_key(name), -1) for name in library.classes])
         pairing = max(pairing, by_class, key=lambda bands: len(set(bands) - {-1}))
+    band_of = outputs.band_of_spectrum
+    unpaired = [each for each in range(len(band_of) - extracted, len(band_of)) if pairing[band_of[each]] < 0]
+    if unpaired and (free := [band for band in range(len(names)) if band not in pairing]):
+        for spectrum, band in pair_by_place(truth, library, unpaired, free).items():
+            pairing[band_of[spectrum]] = band
+            name = names[band] or f"band {band + 1}"
+            notes.append(Note("truth", f"{library.names[spectrum]} is scored as {name}, by the truth at its pixel."))
     if (pairing < 0).all():
         raise InputError(
             f"{path}: none of its band names ({listed(name or 'unnamed' for name in names)}) is the name of "
             f"an output band ({listed(outputs.names)}). {_remedy(names, library)}"
         )
 
-    notes = []
     paired = set(pairing)
     if unknown := [name or "unnamed" for band, name in enumerate(names) if band not in paired]:
         text = f"The truth has bands that the output lacks, scored as missed: {listed(unknown)}."

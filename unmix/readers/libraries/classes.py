@@ -1,5 +1,6 @@
 """Gives a library its classes from one of its columns."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 from unmix.errors import InputError
@@ -17,8 +18,7 @@ def with_classes(library: Library, column: str | None) -> Library:
     notes = [note for note in library.notes if note.topic != _TOPIC]
     if column and _plain(column) == "mineral" and "mineral" not in map(_plain, library.metadata):
         library = replace(library, metadata={**library.metadata, "mineral": mineral_names(library.names)})
-    keys = [key for key in library.metadata if _plain(key) == _plain(column or "class")]
-    if not keys:
+    if (title := find_column(library.metadata, column or "class")) is None:
         if column and not (_plain(column) == "class" and library.classes is not None):
             remedy = (
                 f"Its columns are: {listed(library.metadata, 30)}." if library.metadata else "Leave out --class-column."
@@ -32,7 +32,7 @@ def with_classes(library: Library, column: str | None) -> Library:
             notes.append(Note(_TOPIC, text))
         return replace(library, notes=tuple(notes))
 
-    labels = list(library.metadata[column if column in keys else keys[0]])
+    labels = list(library.metadata[title])
     if unclassed := [index for index, label in enumerate(labels) if label.lower() in MISSING]:
         text = f"Spectra with no class count as classes of their own: {listed(library.names[i] for i in unclassed)}."
         notes.append(Note(_TOPIC, text, warning=True))
@@ -45,6 +45,11 @@ def with_classes(library: Library, column: str | None) -> Library:
             Note(_TOPIC, f"Classes that differ only in case, spacing or Unicode form are one: {listed(merged)}.")
         )
     return replace(library, classes=classes, notes=tuple(notes))
+
+
+def find_column(titles: Collection[str], column: str) -> str | None:
+    """Return the title that names this column, whatever its case and spacing."""
+    return column if column in titles else next((title for title in titles if _plain(title) == _plain(column)), None)
 
 
 def _plain(key: str) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from unmix.notes import Note
-from unmix.readers.fill_values import LARGEST_MEASUREMENT, USUAL_FILL
+from unmix.readers.fill_values import LARGEST_MEASUREMENT, USUAL_FILL, without_fill
 from unmix.readers.limits import check_library_size
 
 _FINEST_STEP = 5e-4  # relative: 0.5 nm at 1000 nm
@@ -54,9 +54,10 @@ def _interpolator(grid: np.ndarray, common: np.ndarray) -> Callable[[np.ndarray]
     nodes, order = np.insert(nodes, gaps + 1, (nodes[gaps] + nodes[gaps + 1]) / 2), np.insert(order, gaps + 1, -1)
 
     def interpolate(spectrum: np.ndarray) -> np.ndarray:
-        values = spectrum[order]
         # Fill would no longer be recognised once it is blended with its neighbours.
-        values[(order < 0) | np.isin(values, USUAL_FILL) | (np.abs(values) > LARGEST_MEASUREMENT)] = np.nan
+        values = np.where(order < 0, np.nan, spectrum[order])
+        if np.isin(values, USUAL_FILL).any() or (np.abs(values) >= LARGEST_MEASUREMENT).any():
+            values = without_fill(values)
         return np.interp(common, nodes, values, left=np.nan, right=np.nan)
 
     return interpolate

@@ -38,7 +38,7 @@ def read(file: LibraryFile) -> Library:
     count, bands = header.count("lines"), header.count("samples")
     check_library_size(source, count, bands)
     with reading(data):
-        header.check_data_size(data, data.stat().st_size, count * bands)
+        size_notes = header.check_data_size(data, data.stat().st_size, count * bands)
         stored = np.fromfile(data, header.dtype, count * bands, offset=header.count("header offset", default=0))
     with np.errstate(over="ignore", invalid="ignore"):
         spectra = stored.astype(np.float64, copy=False).reshape(count, bands)
@@ -65,7 +65,7 @@ def read(file: LibraryFile) -> Library:
 
     table = next((path for path in (data.with_suffix(".csv"), Path(f"{data}.csv")) if path.is_file()), None)
     metadata, table_notes = _class_table(table, names) if table else ({}, [])
-    notes = [*wavelengths.notes, *table_notes]
+    notes = [*size_notes, *wavelengths.notes, *table_notes]
     kept = [index for index, name in enumerate(names) if not _NOT_A_SPECTRUM.search(name)]
     if len(kept) < count:
         notes.append(

@@ -1,0 +1,1 @@
+"""Makes or extends a library with spectra from the scene itself."""

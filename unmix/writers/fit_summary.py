@@ -1,0 +1,69 @@
+"""Sums up the fit for summary.json: the percentiles of each diagnostic, and the patches that fit poorly."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from unmix.driver.tally import Tally, band_statistics
+from unmix.plan.scene import Plan
+from unmix.readers.cubes.cube import Grid, Window
+from unmix.writers.poor_fit import Patch, find_poor_patches
+from unmix.writers.store import BlockStore, band_groups
+
+_PERCENTILES = {"p5": 5, "p25": 25, "median": 50, "p75": 75, "p95": 95}
+_MOST_PIXELS = 250_000
+_READ_SHAPE = (256, 4096)
+_PATCH_EXAMPLES = 12
+
+
+def describe_fit(
+    grid: Grid, plan: Plan, tally: Tally, store: BlockStore, valid: int
+) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """Return the figures of each diagnostic, and the patches of poor fit, from one pass over the saved blocks."""
+    names, statistics = plan.layers["diagnostics"], band_statistics(tally, "diagnostics")
+    step, stride = math.ceil(valid / _MOST_PIXELS), math.ceil(math.sqrt(grid.height * grid.width / _MOST_PIXELS))
+    samples: dict[str, list[np.ndarray]] = {name: [] for name in names}
+    shape = math.ceil(grid.height / stride), math.ceil(grid.width / stride)
+    maps = {"rmse": np.empty(shape), "rsnr_db": np.empty(shape)}
+    for window in grid.window.split(*_READ_SHAPE):
+        for bands in band_groups(len(names)):
+            for band, values in zip(bands, store.read("diagnostics", bands, window), strict=True):
+                samples[names[band]].append(values[~np.isnan(values)][::step].copy())
+                if names[band] in maps:
+                    thinned = values[-window.row % stride :: stride, -window.col % stride :: stride]
+                    place = Window(math.ceil(window.row / stride), math.ceil(window.col / stride), *thinned.shape)
+                    maps[names[band]][place.slices] = thinned
+
+    described = {}
+    for band, name in enumerate(names):
+        sample = np.concatenate(samples[name])
+        if name != "status" and sample.size:
+            percentiles = np.percentile(sample, list(_PERCENTILES.values()))
+            described[name] = {key: statistics[key][band] for key in ("mean", "minimum", "maximum")}
+            described[name] |= dict(zip(_PERCENTILES, percentiles, strict=True))
+    return described, [_describe_patch(patch, maps["rsnr_db"], stride) for patch in find_poor_patches(**maps)]
+
+
+def suggest_extraction(plan: Plan, patches: list[dict[str, Any]]) -> str | None:
+    if not patches:
+        return None
+    patch, extracted = patches[0], plan.endmember_decisions.get("extracted", {}).get("count", 0)
+    return (
+        f"About {patch['pixels']:,} pixels around row {patch['row']}, column {patch['column']} fit poorly. If their "
+        f"material is missing from the endmembers, --extract {extracted + 1} can find it."
+    )
+
+
+def _describe_patch(patch: Patch, rsnr_db: np.ndarray, stride: int) -> dict[str, Any]:
+    """Rows and columns are those of the output rasters, and `examples` are a few of the patch's pixels."""
+    places = np.transpose(patch) * stride
+    row, column = places[np.sum((places - places.mean(axis=0)) ** 2, axis=1).argmin()]
+    return {
+        "pixels": len(places) * stride**2,
+        "row": row,
+        "column": column,
+        "box": [*places.min(axis=0), *places.max(axis=0)],
+        "rsnr_db": np.median(rsnr_db[patch]),
+        "examples": places[np.unique(np.linspace(0, len(places) - 1, _PATCH_EXAMPLES).astype(int))],
+    }
