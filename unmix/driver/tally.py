@@ -37,6 +37,9 @@ def merge_tallies(tallies: Iterable[Tally]) -> Tally:
     merged: Tally = {}
     for tally in tallies:
         for key, value in tally.items():
+            if key == "states" and len(value) < len(PixelState):
+                # A block that an earlier release saved has no counts for the causes added since.
+                value = np.pad(value, (0, len(PixelState) - len(value)))
             merge = {"min": np.fmin, "max": np.fmax}.get(key.rpartition(".")[2], np.add)
             merged[key] = merge(merged[key], value) if key in merged else value
     return merged

@@ -24,6 +24,10 @@ class PixelState(IntEnum):
     FILL = 4
     TOO_FEW_BANDS = 5
     MASKED = 6
+    CLOUD = 7
+    CIRRUS = 8
+    CLOUD_SHADOW = 9
+    SATURATED = 10
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from unmix.readers.cubes.cloud_mask import leaving_out_note
 from unmix.readers.cubes.cube import Cube, Window
 from unmix.readers.cubes.quality import Flag, QualityLayer
 
-_STATE_OF_FLAG = np.array([PixelState.MASKED if flag else PixelState.COMPLETE for flag in Flag], np.uint8)
+_STATE_OF_FLAG = np.array([PixelState[flag.name] if flag else PixelState.COMPLETE for flag in Flag], np.uint8)
 
 
 @dataclass(frozen=True, eq=False)
