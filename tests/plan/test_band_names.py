@@ -130,3 +130,14 @@ def test_truth_names_pair_whatever_their_unicode_form():
     truth = SimpleNamespace(names=["CAF\u00c9", "fore\u0302t", "H2O"])
     pairing = pair_truth("truth", truth, choose_output_bands(library, False), library, extracted=0)
     assert pairing.truth_band_of_output.tolist() == [1, 2, 0]
+
+
+@pytest.mark.parametrize("width_nm", [0.5, 50])
+def test_undeclared_band_widths_follow_the_fit(width_nm):
+    fine, centres = np.arange(300.0, 2500, 5), np.arange(400.0, 2400, 50)
+    spectra = smooth_spectra(3, fine) + 0.03 * np.sin(fine / np.array([[9], [11], [14]]))
+    response = np.exp(-0.5 * ((fine - centres[:, None]) * 2.3548 / width_nm) ** 2)
+    seen = spectra @ response.T / response.sum(axis=1)
+    pixels = np.random.default_rng(0).dirichlet([1, 1, 1], (5, 5)) @ seen
+    plan = plan_of(cube_of(pixels, wavelength_nm=centres), unmix.Library(spectra, wavelength_nm=fine))
+    np.testing.assert_allclose(plan.match.endmembers, seen, atol=1e-4)

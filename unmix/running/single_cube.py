@@ -1,6 +1,7 @@
 """Provides `unmix_file`, which turns a cube and a library on disk into a folder of results."""
 
 import os
+import re
 import sqlite3
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -53,7 +54,11 @@ def open_scene(path: PathLike, source: EndmemberSource, options: Options) -> tup
 
 
 def cube_stem(path: PathLike) -> str:
-    return Path(Path(path).absolute().name.removesuffix(".gz")).stem
+    """Return the name that a cube's results go under."""
+    path = Path(path).absolute()
+    if re.fullmatch(r"MTD_MSIL\w+\.xml|manifest\.safe", path.name, re.IGNORECASE):
+        path = path.parent  # every Sentinel-2 product has these names
+    return Path(path.name.removesuffix(".gz")).stem.removesuffix(".SAFE")
 
 
 def unmix_scene(

@@ -105,6 +105,8 @@ def read_summary(path: Path) -> Summary:
 def _pixel_counts(tally: Tally) -> dict[str, Any]:
     counts = {state: int(tally["states"][state]) for state in PixelState}
     causes = {state.name.lower(): count for state, count in counts.items() if state > PixelState.PARTIAL}
+    # The causes that come from a product's quality layer are listed only where they occur.
+    causes = {name: count for name, count in causes.items() if count or PixelState[name.upper()] <= PixelState.MASKED}
     return {
         "total": sum(counts.values()),
         "valid": counts[PixelState.COMPLETE] + counts[PixelState.PARTIAL],

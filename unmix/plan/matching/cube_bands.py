@@ -50,6 +50,8 @@ class BandChoice:
 
 def choose_cube_bands(cube: Cube, sample: np.ndarray, markers: Decoding, options: Options) -> BandChoice:
     choice = BandChoice(np.ones(cube.band_count, dtype=bool))
+    if cube.responses:
+        choice.drop("not a reflectance band", np.array([curve is None for curve in cube.responses]))
     if cube.good_bands is not None:
         choice.drop("flagged bad in the file", ~cube.good_bands)
     if options.exclude:

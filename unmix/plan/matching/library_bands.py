@@ -16,7 +16,7 @@ from unmix.readers.libraries.library import Library
 
 _LEAST_COVERAGE = 0.8
 # A sensor with so few bands, so far apart, has gaps between them: their spacing says little about their widths.
-_FEW_BANDS = 25
+FEW_BANDS = 25
 _WIDE_SPACING_NM = 15.0
 
 
@@ -24,17 +24,19 @@ class MatchedLibrary(NamedTuple):
     spectra: np.ndarray  # (kept, bands used), in the library's units
     kept: np.ndarray
     notes: list[Note]
+    widths_guessed: bool = False
 
 
 def match_library_bands(cube: Cube, library: Library, choice: BandChoice, pairing: NamePairing) -> MatchedLibrary:
     """Return the library on the bands used, and drop from `choice` the bands that it cannot serve."""
-    spectra = without_fill(library.spectra)
+    spectra, widths_guessed = without_fill(library.spectra), False
     if cube.wavelength_nm is not None and library.wavelength_nm is not None:
         if cube.responses is not None:
             weights, notes = curve_weights(cube.responses, library.wavelength_nm)
         else:
             response = spectral_response(cube.wavelength_nm, cube.fwhm_nm, library.wavelength_nm, library.fwhm_nm)
             weights, notes = response.weights, _resampling_notes(cube.name, cube.wavelength_nm, response)
+            widths_guessed = response.widths_guessed
         reached = weights.sum(axis=1) > 0
         if (reached & choice.usable).sum() < min(3, choice.usable.sum(), len(library.wavelength_nm)):
             raise InputError(
@@ -53,7 +55,8 @@ def match_library_bands(cube: Cube, library: Library, choice: BandChoice, pairin
         values = values[:, _channels_by_position(cube, library, choice)]
         lacking = cube.name if cube.wavelength_nm is None else library.source
         notes = [Note("bands", f"{lacking} has no wavelengths; bands are matched by position."), *pairing.notes]
-    if bridged:
+    # A library taken from this cube has gaps only in the bands that are dropped, which are nothing to report.
+    if bridged and not _lacks_only_dropped_bands(spectra, choice):
         notes.append(Note("library", f"Bridged short runs of missing channels in {bridged:,} spectra."))
 
     lost, kept = _complete_part(np.isnan(values))
@@ -64,12 +67,16 @@ def match_library_bands(cube: Cube, library: Library, choice: BandChoice, pairin
         text = f"Set aside {len(aside):,} of {len(values):,} spectra that lack bands in use: {listed(aside, 3)}."
         notes.append(Note("library", text, warning=True))
     values = np.delete(values[kept], lost, axis=1)
-    return MatchedLibrary(values, kept, notes + _zeroed_band_notes(values, choice.used))
+    return MatchedLibrary(values, kept, notes + _zeroed_band_notes(values, choice.used), widths_guessed)
+
+
+def _lacks_only_dropped_bands(spectra: np.ndarray, choice: BandChoice) -> bool:
+    return spectra.shape[1] == len(choice.usable) and not np.isnan(spectra[:, choice.usable]).any()
 
 
 def _resampling_notes(name: str, wavelength_nm: np.ndarray, response: Response) -> list[Note]:
     notes = [Note("bands", f"Library resampled to the cube's bands by {response.method}.")] if response.method else []
-    few_and_wide = len(wavelength_nm) <= _FEW_BANDS and np.median(local_spacing(wavelength_nm)) > _WIDE_SPACING_NM
+    few_and_wide = len(wavelength_nm) <= FEW_BANDS and np.median(local_spacing(wavelength_nm)) > _WIDE_SPACING_NM
     if response.widths_guessed and few_and_wide:
         text = (
             f"{name} gives no band widths, so they were guessed from the spacing. With so few bands the guess can be "
@@ -97,7 +104,7 @@ def _channels_by_position(cube: Cube, library: Library, choice: BandChoice) -> n
         return np.flatnonzero(choice.usable[cube.good_bands])
     if cube.wavelength_nm is None:
         cause, remedy = "the cube has", "Give them with --wavelengths FILE, or use a library on the cube's bands."
-        if cube.band_count <= _FEW_BANDS:
+        if cube.band_count <= FEW_BANDS:
             remedy += " For Landsat or Sentinel-2, --sensor NAME gives them."
     else:
         cause, remedy = "the library has", "Head its bands with wavelengths, or use a library on the cube's bands."

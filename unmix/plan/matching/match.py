@@ -10,14 +10,16 @@ from unmix.options import Options
 from unmix.plan.matching.band_names import NamePairing, pair_by_name
 from unmix.plan.matching.cube_bands import DROPPED_BY_SAMPLE, BandChoice, choose_cube_bands
 from unmix.plan.matching.decoding import Decoding, PixelState
-from unmix.plan.matching.library_bands import match_library_bands
+from unmix.plan.matching.library_bands import FEW_BANDS, match_library_bands
 from unmix.plan.matching.offsets import offset_warnings
 from unmix.plan.matching.scales import Stored, choose_scales
-from unmix.plan.matching.trial_fit import allows_shade
+from unmix.plan.matching.trial_fit import allows_shade, trial_fit
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.fill_values import LARGEST_MEASUREMENT, fill_values_for
 from unmix.readers.libraries.library import Library
 
+_NARROW_NM = 0.01
+_NARROW_MARGIN_DB = 10.0
 _RARE_SCALES = (100, 1000)  # what water gives when it is taken for land
 _MOST_TIMES_LIBRARY = 1e6  # a value this many times the library's largest is fill, and would swamp every sum
 
@@ -35,10 +37,27 @@ class Match:
     notes: tuple[Note, ...]
     cube_offset: float = 0.0  # in reflectance; the median where bands differ
     library_offset: float = 0.0
+    widths_guessed: bool = False
     is_tentative: bool = False  # it rests on something that may be true only of the places sampled
 
 
 def match(cube: Cube, library: Library, sample: np.ndarray, options: Options) -> Match:
+    """Return the match. Band widths that had to be guessed are given up if narrow bands fit far better."""
+    usual = _match(cube, library, sample, options)
+    if not usual.widths_guessed or cube.band_count <= FEW_BANDS:
+        return usual
+    narrow = _match(replace(cube, fwhm_nm=np.full(cube.band_count, _NARROW_NM)), library, sample, options)
+    usual_db, narrow_db = (
+        np.median(trial_fit(complete_pixels(each.decoding, sample), each.endmembers, allows_shade(options)).rsnr_db)
+        for each in (usual, narrow)
+    )
+    if narrow_db < usual_db + _NARROW_MARGIN_DB:
+        return usual
+    text = "The cube gives no band widths, and narrow bands fit far better than widths guessed from the spacing."
+    return replace(narrow, fwhm_nm=None, notes=(*narrow.notes, Note("bands", text)))
+
+
+def _match(cube: Cube, library: Library, sample: np.ndarray, options: Options) -> Match:
     has_wavelengths = cube.wavelength_nm is not None and library.wavelength_nm is not None
     pairing = NamePairing() if has_wavelengths else pair_by_name(cube, library)
     labelled = _with_library_wavelengths(cube, library, pairing)
@@ -59,9 +78,8 @@ def match(cube: Cube, library: Library, sample: np.ndarray, options: Options) ->
     notes = [
         *choice.notes(),
         *matched.notes,
-        *_scale_note("Cube", scales.cube, options.cube_scale, declared_pixels.scale, inferred=not pixels.scale),
+        *_cube_notes(cube, scales.cube, declared_pixels, pixels, offset, options),
         *_scale_note("Library", scales.library, options.library_scale, library.scale, inferred=not spectra.scale),
-        *_offset_note(offset, options),
         *offset_warnings(pixels, spectra, scales, options),
     ]
     rare_scale = (not pixels.scale and scales.cube in _RARE_SCALES) or (not spectra.scale and scales.library == 1000)
@@ -77,6 +95,7 @@ def match(cube: Cube, library: Library, sample: np.ndarray, options: Options) ->
         notes=tuple(notes),
         cube_offset=float(np.median(offset)),
         library_offset=options.library_offset or 0.0,
+        widths_guessed=matched.widths_guessed,
         is_tentative=rare_scale or _rests_on_sample(choice),
     )
 
@@ -90,7 +109,6 @@ def match_cube_alone(cube: Cube, sample: np.ndarray, options: Options) -> Match:
     scale = pixels.scale or min(pixels.plausible_scales() or [1.0], key=pixels.distance_from_typical)
     _require_solvable(cube.name, "cube", np.median(np.abs(pixels.reflectance(scale))))
     decoding, offset = _scaled_decoding(decoding, pixels, scale, brightest=0.0)
-    notes = _scale_note("Cube", scale, options.cube_scale, declared.scale, inferred=not pixels.scale)
     return Match(
         decoding=decoding,
         endmembers=np.empty((0, len(choice.used))),
@@ -100,7 +118,7 @@ def match_cube_alone(cube: Cube, sample: np.ndarray, options: Options) -> Match:
         dropped_bands=choice.dropped,
         cube_scale=scale,
         library_scale=1.0,
-        notes=(*choice.notes(), *notes, *_offset_note(offset, options)),
+        notes=(*choice.notes(), *_cube_notes(cube, scale, declared, pixels, offset, options)),
         cube_offset=float(np.median(offset)),
         is_tentative=(not pixels.scale and scale in _RARE_SCALES) or _rests_on_sample(choice),
     )
@@ -185,6 +203,17 @@ def _require_solvable(name: str, side: str, size: float) -> None:
             f"{name}: its values reach {size:.3g} after scaling, which is too large to solve. "
             f"Check --{side}-scale and --{side}-offset."
         )
+
+
+def _cube_notes(
+    cube: Cube, scale: float, declared: Stored, pixels: Stored, offset: np.ndarray, options: Options
+) -> list[Note]:
+    if options.sensor and any(note.topic == "scale" for note in cube.notes):
+        return []  # the scale and offset are the sensor's usual ones, and the reader has said so
+    notes = _scale_note("Cube", scale, options.cube_scale, declared.scale, inferred=not pixels.scale)
+    if notes and cube.gain is not None and np.ptp(cube.gain[np.isfinite(cube.gain)]):
+        notes = [Note("scale", f"Each band is scaled as the file declares; a typical one is divided by {scale:g}.")]
+    return notes + _offset_note(offset, options)
 
 
 def _scale_note(what: str, scale: float, option: float | None, declared: float | None, inferred: bool) -> list[Note]:
