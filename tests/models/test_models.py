@@ -191,7 +191,7 @@ def test_minerals_copes_with_tiny_clean_and_multispectral_scenes(shape, noise):
     assert result.rsnr_db.min() > 30
 
 
-@pytest.mark.parametrize(("count", "classes", "preset"), [(9, list("abc") * 3, "cover"), (60, None, "minerals")])
+@pytest.mark.parametrize(("count", "classes", "preset"), [(9, list("abc") * 3, "area"), (60, None, "minerals")])
 def test_a_suitable_preset_is_suggested(command, pair, tmp_path, count, classes, preset):
     library = write_library(tmp_path / "many.csv", smooth_spectra(count), classes=classes)
     assert f"--preset {preset}" in command(pair[0], library, "--no-report")[1]

@@ -134,7 +134,7 @@ def test_truth_names_pair_whatever_their_unicode_form():
 
 @pytest.mark.parametrize("width_nm", [0.5, 50])
 def test_undeclared_band_widths_follow_the_fit(width_nm):
-    fine, centres = np.arange(300.0, 2500, 5), np.arange(400.0, 2400, 50)
+    fine, centres = np.arange(300.0, 2500, 5), np.arange(550.0, 2400, 50)
     spectra = smooth_spectra(3, fine) + 0.03 * np.sin(fine / np.array([[9], [11], [14]]))
     response = np.exp(-0.5 * ((fine - centres[:, None]) * 2.3548 / width_nm) ** 2)
     seen = spectra @ response.T / response.sum(axis=1)

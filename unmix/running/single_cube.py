@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from unmix.errors import OutputError, UnmixError
+from unmix.errors import InputError, OutputError, UnmixError
 from unmix.notes import Note, announce, listed
 from unmix.options import Options, parse_options
 from unmix.readers.cubes.cube import Cube
@@ -41,7 +41,12 @@ def unmix_file(
     the share of it that is done, from any thread.
     """
     parsed = parse_options(options)
-    opened, source = open_scene(cube, open_endmember_source(library, parsed), parsed)
+    try:
+        source = open_endmember_source(library, parsed)
+    except InputError:
+        read_scene(cube, parsed)  # a fault of the cube is reported first, since the two may have been swapped
+        raise
+    opened, source = open_scene(cube, source, parsed)
     folder = Path(f"{cube_stem(cube)}_unmixed" if output is None else output)
     return unmix_scene(opened, source, folder, parsed, progress)[0]
 

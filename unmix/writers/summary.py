@@ -112,7 +112,7 @@ def _pixel_counts(tally: Tally) -> dict[str, Any]:
         "valid": counts[PixelState.COMPLETE] + counts[PixelState.PARTIAL],
         "fewer_bands": counts[PixelState.PARTIAL],
         "not_converged": int(tally["not_converged"]),
-        "out_of_range": int(tally.get("out_of_range", 0)),
+        **({"out_of_range": int(tally["out_of_range"])} if "out_of_range" in tally else {}),
         "nodata": sum(causes.values()),
         "nodata_by_cause": causes,
     }

@@ -72,8 +72,8 @@ def _match(cube: Cube, library: Library, sample: np.ndarray, options: Options) -
     spectra = _without_false_scale(declared_spectra, options.library_scale)
     scales = choose_scales(pixels, spectra, allows_shade(options))
     endmembers = spectra.reflectance(scales.library)
-    _require_solvable(cube.name, "cube", np.median(np.abs(pixels.reflectance(scales.cube))))
-    _require_solvable(library.source, "library", np.abs(endmembers).max())
+    _require_solvable(cube.name, np.median(np.abs(pixels.reflectance(scales.cube))))
+    _require_solvable(library.source, np.abs(endmembers).max())
     decoding, offset = _scaled_decoding(decoding, pixels, scales.cube, np.abs(endmembers).max())
     notes = [
         *choice.notes(),
@@ -107,7 +107,7 @@ def match_cube_alone(cube: Cube, sample: np.ndarray, options: Options) -> Match:
     decoding, declared = _stored_pixels(cube, markers.on_bands(choice.used), sample, options)
     pixels = _without_false_scale(declared, options.cube_scale)
     scale = pixels.scale or min(pixels.plausible_scales() or [1.0], key=pixels.distance_from_typical)
-    _require_solvable(cube.name, "cube", np.median(np.abs(pixels.reflectance(scale))))
+    _require_solvable(cube.name, np.median(np.abs(pixels.reflectance(scale))))
     decoding, offset = _scaled_decoding(decoding, pixels, scale, brightest=0.0)
     return Match(
         decoding=decoding,
@@ -197,11 +197,11 @@ def _without_false_scale(stored: Stored, option: float | None) -> Stored:
     return replace(stored, scale=None) if not option and stored.scale == 1 and stored.exceeds_reflectance else stored
 
 
-def _require_solvable(name: str, side: str, size: float) -> None:
+def _require_solvable(name: str, size: float) -> None:
     if not size < LARGEST_MEASUREMENT:
         raise InputError(
             f"{name}: its values reach {size:.3g} after scaling, which is too large to solve. "
-            f"Check --{side}-scale and --{side}-offset."
+            "Check the scales and offsets given, such as --cube-scale and --library-scale."
         )
 
 
