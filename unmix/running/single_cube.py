@@ -11,6 +11,7 @@ from typing import Any
 from unmix.errors import InputError, OutputError, UnmixError
 from unmix.notes import Note, announce, listed
 from unmix.options import Options, parse_options
+from unmix.readers.addresses import address_path, is_address
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.cubes.opening import read_scene
 from unmix.readers.libraries.library import Library
@@ -60,6 +61,9 @@ def open_scene(path: PathLike, source: EndmemberSource, options: Options) -> tup
 
 def cube_stem(path: PathLike) -> str:
     """Return the name that a cube's results go under."""
+    if is_address(path):
+        # An escaped name may hold anything, and some characters cannot be in a folder's name.
+        path = re.sub(r'[\\:*?"<>|\x00-\x1f]', "_", str(address_path(str(path))))
     path = Path(path).absolute()
     if re.fullmatch(r"MTD_MSIL\w+\.xml|manifest\.safe", path.name, re.IGNORECASE):
         path = path.parent  # every Sentinel-2 product has these names

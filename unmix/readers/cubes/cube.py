@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -95,6 +96,8 @@ class Cube:
     quality: QualityLayer | None = None  # `read_scene` keeps it only if it is to be used
     missing_quality: MissingLayer | None = None
     geolocation: Geolocation | None = None
+    sample_names: tuple[str, ...] | None = None  # of the rows, for a table of spectra: a cube one pixel wide
+    acquired: datetime | None = None
     notes: tuple[Note, ...] = ()
 
     @property

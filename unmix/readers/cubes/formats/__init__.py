@@ -18,6 +18,7 @@ from unmix.readers.cubes.formats import (
     netcdf,
     pace,
     prisma,
+    spectra_table,
     tanager,
     tiff_pages,
     wyvern,
@@ -54,4 +55,5 @@ FORMATS: tuple[Format, ...] = (
     envi_image,
     tiff_pages,
     gdal_raster,
+    spectra_table,
 )
