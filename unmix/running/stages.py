@@ -26,6 +26,7 @@ from unmix.readers.marks.opening import EndmemberSource
 from unmix.running.provenance import count_spectra, describe_request
 from unmix.running.recorded_command import command_line
 from unmix.running.resuming import blocks_match_plan, describe_choices, interrupted_header
+from unmix.writers.colours import band_colours
 from unmix.writers.endmember_table import ENDMEMBERS, write_endmembers
 from unmix.writers.folder import OutputFolder
 from unmix.writers.ownership import REPORT, SUMMARY
@@ -136,8 +137,9 @@ class Run:
         grid, staging = self.cube.grid, self.folder.new_staging()
         with self._stage("write"):
             tally = merge_tallies(store.tallies())
-            self._summary |= describe_results(grid, job.plan, tally, store)
-            self._note(*_result_notes(self._summary))
+            colours, colour_notes = band_colours(self.cube, self.source, self._library, job.plan)
+            self._summary |= describe_results(grid, job.plan, tally, store, colours)
+            self._note(*colour_notes, *_result_notes(self._summary))
             rasters = describe_rasters(self.cube, job.plan, tally, self.folder.ownership().must_skip)
             for done, raster in enumerate(rasters, start=1):
                 write_raster(staging / f"{raster.layer}.tif", raster, store, threads, self.options.cog)

@@ -12,8 +12,9 @@ from unmix.options import parse_options
 from unmix.readers.marks.opening import is_image_of_several_bands, open_endmember_source
 from unmix.running.batch import describe_failure, is_debugging, run_batch
 from unmix.running.single_cube import unmix_file
+from unmix.terminal.batch_table import print_batch
 from unmix.terminal.messages import Messages
-from unmix.terminal.tables import print_batch, print_plan, print_result
+from unmix.terminal.tables import print_plan, print_result
 
 
 def run_command(

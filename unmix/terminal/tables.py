@@ -1,6 +1,5 @@
 """The closing tables, on stdout."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from rich import box
@@ -8,7 +7,6 @@ from rich.table import Table
 
 from unmix import fraction_meanings
 from unmix.notes import area_text, listed, runs
-from unmix.running.batch import Outcome
 from unmix.terminal.messages import plain_console
 from unmix.writers.summary import Summary
 
@@ -74,19 +72,6 @@ def print_plan(summary: Summary) -> None:
         "Dry run": "nothing was solved or written",
     }
     _print_lines(lines, summary)
-
-
-def print_batch(outcomes: Sequence[Outcome]) -> None:
-    width = max(len(outcome.cube) for outcome in outcomes) + 2
-    console = plain_console()
-    console.print(f"{'Cube':<{width}}{'Status':<9}Result")
-    for outcome in outcomes:
-        detail = outcome.error or outcome.folder
-        if outcome.summary and "pixels" in outcome.summary:
-            rsnr_db = outcome.summary["diagnostics"]["rsnr_db"]["median"]
-            detail += f" ({outcome.summary['pixels']['valid']:,} pixels, median RSNR {rsnr_db:.1f} dB)"
-        # Not a boxed table: paths and reasons stay whole on one line, where they can be copied and searched.
-        console.print(f"{outcome.cube:<{width}}{outcome.status:<9}{detail}", soft_wrap=True)
 
 
 def _table(texts: list[str], numbers: list[str]) -> Table:

@@ -55,7 +55,8 @@ def describe_plan(request: dict[str, Any], plan: Plan, library: Library) -> Summ
     }
 
 
-def describe_results(grid: Grid, plan: Plan, tally: Tally, store: BlockStore) -> Summary:
+def describe_results(grid: Grid, plan: Plan, tally: Tally, store: BlockStore, colours: list[str]) -> Summary:
+    """Return the part of the summary that follows from the solved blocks."""
     pixels = _pixel_counts(tally)
     areas_km2 = tally["area_m2"] / 1e6 if "area_m2" in tally else [None] * len(plan.outputs.names)
     means = band_statistics(tally, "abundances")["mean"]
@@ -65,8 +66,8 @@ def describe_results(grid: Grid, plan: Plan, tally: Tally, store: BlockStore) ->
         "poor_fit": patches,
         "suggestion": " ".join(filter(None, (suggest_extraction(plan, patches), plan.suggestion))) or None,
         "cover": [
-            {"name": name, "mean": mean, "area_km2": area}
-            for name, mean, area in zip(plan.outputs.names, means, areas_km2, strict=True)
+            {"name": name, "mean": mean, "area_km2": area, "colour": colour}
+            for name, mean, area, colour in zip(plan.outputs.names, means, areas_km2, colours, strict=True)
         ],
         "diagnostics": diagnostics,
         "residuals": _residuals(plan, tally),

@@ -1,0 +1,19 @@
+"""Prints the closing table of a batch, on stdout."""
+
+from collections.abc import Sequence
+
+from unmix.running.batch import Outcome
+from unmix.terminal.messages import plain_console
+
+
+def print_batch(outcomes: Sequence[Outcome]) -> None:
+    width = max(len(outcome.cube) for outcome in outcomes) + 2
+    console = plain_console()
+    console.print(f"{'Cube':<{width}}{'Status':<9}Result")
+    for outcome in outcomes:
+        detail = outcome.error or outcome.folder
+        if outcome.summary and "pixels" in outcome.summary:
+            rsnr_db = outcome.summary["diagnostics"]["rsnr_db"]["median"]
+            detail += f" ({outcome.summary['pixels']['valid']:,} pixels, median RSNR {rsnr_db:.1f} dB)"
+        # Not a boxed table: paths and reasons stay whole on one line, where they can be copied and searched.
+        console.print(f"{outcome.cube:<{width}}{outcome.status:<9}{detail}", soft_wrap=True)
