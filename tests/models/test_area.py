@@ -14,6 +14,7 @@ from unmix.models.steps.levelling import Levelling
 from unmix.models.steps.sharpening import Sharpening
 from unmix.models.steps.uncertainty import Uncertainty
 from unmix.models.steps.weighting import Weighting
+from unmix.plan.modelling.variability import draw_evenly
 from unmix.solvers.solution import SolverSettings
 
 SPECTRA = smooth_spectra(4, seed=3)
@@ -60,7 +61,7 @@ def test_a_brightness_range_absorbs_small_changes_of_light_only():
     found = estimate([BrightnessRange()], truth @ SPECTRA * [[0.95], [1.05], [0.7]])
     np.testing.assert_allclose(found.weights[:2], truth[:2] * [[0.95], [1.05]], atol=1e-6)
     np.testing.assert_allclose(found.abundances[:2], truth[:2], atol=0.02)
-    assert found.weights[2].sum() == pytest.approx(0.94)
+    assert found.weights[2].sum() == pytest.approx(0.94, abs=0.012)
 
 
 def test_levelling_solves_on_levelled_spectra_and_fits_in_reflectance():
@@ -104,6 +105,20 @@ def test_area_beats_the_default_on_a_mismatched_scene_and_knows_its_error():
     assert np.mean(np.abs(error) <= 2 * area.uncertainty) > 0.85 and area.uncertainty.mean() < 0.15
     by_spectrum = run(pixels, library, per_spectrum=True).abundances.values
     np.testing.assert_allclose(by_spectrum.reshape(16, 16, 4, 6).sum(axis=-1), area.abundances, atol=1e-5)
+
+
+def test_rounding_the_cube_to_float32_hardly_changes_the_fractions():
+    library, _, pixels = mismatched_scene()
+    exact, rounded = (run(each, library).abundances.values for each in (pixels, pixels.astype(np.float32)))
+    assert np.mean(np.abs(exact - rounded) > 1e-4) < 0.05
+
+
+def test_one_more_pixel_to_borrow_from_leaves_most_draws_as_they_were():
+    members = np.arange(1, 900)
+    before, after = (
+        draw_evenly([each], 4, 12, np.random.default_rng(0), population=900) for each in (members, np.arange(900))
+    )
+    assert sum(np.array_equal(*pair) for pair in zip(before, after, strict=True)) >= 10
 
 
 def test_a_slight_mismatch_gets_no_allowances():

@@ -7,15 +7,20 @@ import numpy as np
 from unmix.models.step import Estimate, Estimator, Place, Prepare, Problem, Step
 
 # A wider range lets classes that differ mostly in brightness replace each other.
-_FACTORS = (0.94, 1.06)
+_RANGE = 0.06
+# With one range for all spectra, their copies tie exactly in the solver, and rounding decides the fractions.
+_UNEVENNESS = 0.2
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 class BrightnessRange(Step):
     place = Place.VARIANTS
 
     def prepare(self, problem: Problem, inner: Prepare) -> Estimator:
-        count, (darker, brighter) = len(problem.endmembers), _FACTORS
-        offered = np.vstack([darker * problem.endmembers, brighter * problem.endmembers])
+        count = len(problem.endmembers)
+        ranges = _RANGE * (1 + _UNEVENNESS * (2 * (_GOLDEN_RATIO * np.arange(count) % 1) - 1))
+        darker, brighter = 1 - ranges, 1 + ranges
+        offered = np.vstack([factors[:, None] * problem.endmembers for factors in (darker, brighter)])
         estimate_offered = inner(replace(problem.with_spectra(np.tile(np.arange(count), 2)), endmembers=offered))
 
         def estimate(pixels: np.ndarray) -> Estimate:

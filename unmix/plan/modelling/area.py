@@ -163,7 +163,7 @@ def _borrow_pixels(
     rich = [np.flatnonzero(fractions > _LEAST_FRACTION) for fractions in classes.total(pilot).T]
     if not (rich := sorted(filter(len, rich), key=len, reverse=True)[:_BORROWED_PER_DRAW]):
         return
-    chosen = draw_evenly(rich, _BORROWED_PER_DRAW, len(draws), random)
+    chosen = draw_evenly(rich, _BORROWED_PER_DRAW, len(draws), random, population=len(pixels))
     used = np.unique(np.concatenate(chosen))
     draft.add(Borrowing(Borrowed(pixels[used], Sharpening(classes, _BORROWED_SHARPENING).sharpened(pilot[used]))))
     pairs = zip(draws, chosen, strict=True)

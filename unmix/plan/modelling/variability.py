@@ -61,15 +61,21 @@ def draw_spectra(classes: np.ndarray, count: int, random: np.random.Generator) -
     return tuple(map(Draw, draw_evenly(members, _SPECTRA_PER_DRAW, count, random)))
 
 
-def draw_evenly(groups: list[np.ndarray], total: int, count: int, random: np.random.Generator) -> list[np.ndarray]:
-    """Draw about `total` members `count` times, evenly from the groups, and never all of a group that has several."""
+def draw_evenly(
+    groups: list[np.ndarray], total: int, count: int, random: np.random.Generator, population: int = 0
+) -> list[np.ndarray]:
+    """Draw about `total` members `count` times, evenly from the groups, and never all of a group that has several.
+
+    With `population`, the number of possible members, each has its own lots, so one more or fewer changes little.
+    """
+    lots = random.random((count, population))
     by_group = []
     for members in groups:
         size = max(min(math.ceil(total / len(groups)), 3 * len(members) // 4), 1)
         # The least used come first, so that all members count equally and the seed matters little.
         used, drawn = np.zeros(len(members)), []
-        for _ in range(count):
-            chosen = np.argsort(used + random.random(len(members)))[:size]
+        for draw in range(count):
+            chosen = np.argsort(used + (lots[draw, members] if population else random.random(len(members))))[:size]
             used[chosen] += 1
             drawn.append(members[chosen])
         by_group.append(drawn)
