@@ -13,14 +13,13 @@ from threadpoolctl import threadpool_limits
 
 import unmix
 
-SEEDS = range(1000, 1012)  # settings were chosen on seeds below 100
+SEEDS = range(1000, 1008)  # settings were chosen on seeds below 100
 OTHER_MINERALS = (
     *("Actinolite", "Antigorite", "Clinoptilolite", "Diopside", "Gibbsite", "Halloysite", "Lepidolite"),
     *("Olivine", "Palygorskite", "Phlogopite", "Sepiolite", "Talc", "Tremolite"),
 )
 METHODS = {
     "`--solver fcls`": {"solver": "fcls"},
-    "`--prune --spatial`": {"prune": True, "spatial": True},
     "**`--preset minerals`**": {"preset": "minerals"},
 }
 CASE_TITLES = ("None", "Light", "+ gain", "+ other samples", "+ varying samples")

@@ -68,6 +68,14 @@ def test_each_kind_of_mismatch_is_recognised_and_allowed_for(case, fit, most_wro
         np.testing.assert_allclose(model["gain"], scene.gain / np.median(scene.gain), atol=0.004)
 
 
+def test_an_exact_library_is_recognised_in_a_scene_with_few_pixels():
+    scene = scene_of("light", side=10)
+    fractions, _, model = run(scene)
+    noise = np.sqrt(np.mean(scene.pixels**2)) * 10 ** (-35 / 20)
+    assert model["library_fit"] == "exact" and model["noise"][0] == pytest.approx(noise, rel=0.1)
+    assert wrong_shares(scene, fractions)[0] < 0.03
+
+
 def test_minerals_that_vary_are_kept_whole():
     scene = scene_of("varying", count=5, snr_db=50)
     fractions, _, model = run(scene)

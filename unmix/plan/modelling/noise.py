@@ -7,6 +7,7 @@ from unmix.models.steps.smoothing import Smoother
 _LEAST_NOISE = 1e-4  # of the signal
 _LEAST_OF_TYPICAL = 0.1  # or one resampled or smoothed band would take all the weight
 _ROUNDS = 4
+_FEWEST_FOR_MEDIAN = 20  # pixels
 _MOST_COORDINATES = 24
 
 
@@ -31,6 +32,17 @@ def estimate_noise(pixels: np.ndarray) -> np.ndarray:
         shares = axes[:, :quiet] ** 2
         variance = variance * (shares @ strengths[:quiet]) / np.maximum(shares.sum(axis=1), 1e-12)
     return np.sqrt(np.maximum(variance, max(floor, _LEAST_OF_TYPICAL**2 * np.median(variance))))
+
+
+def estimate_unbiased_noise(pixels: np.ndarray) -> np.ndarray:
+    """Return `estimate_noise`, raised where few pixels make it too low for a test of misfit against noise."""
+    noise = estimate_noise(pixels)
+    if not _FEWEST_FOR_MEDIAN <= len(pixels) < 2 * len(noise):
+        return noise
+    # The median eigenvalue of noise is close to 1 − c / 3, where c is the ratio of the matrix's sides.
+    fewer, more = sorted(pixels.shape)
+    level = np.median(np.linalg.svd(pixels, compute_uv=False)) / np.sqrt(more - fewer / 3)
+    return np.maximum(noise, level)
 
 
 def principal_axes(whitened: np.ndarray) -> tuple[np.ndarray, int]:

@@ -1,5 +1,6 @@
 """Plans `--prune` and `--spatial`, which both learn the scene's noise from a sample of small patches."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -30,14 +31,16 @@ def learn_from_scene(draft: ModelDraft) -> None:
         suit_penalty(draft, cells, noise)
 
 
-def sample_and_weigh_by_noise(draft: ModelDraft) -> tuple[Cells, np.ndarray] | None:
+def sample_and_weigh_by_noise(
+    draft: ModelDraft, estimate: Callable[[np.ndarray], np.ndarray] = estimate_noise
+) -> tuple[Cells, np.ndarray] | None:
     """Weight the bands by their noise, and return the sampled cells and the noise, or None if no pixel is whole."""
     count = int(np.clip(_SAMPLE_VALUES // draft.model.endmembers.shape[1], 256, 1024))
     cells = random_cells(draft.scene, count, draft.options.seed)
     if not len(cells.places):
         draft.note("No pixel has all the bands used, so --prune and --spatial have nothing to go by and are off.")
         return None
-    noise = draft.decisions["noise"] = estimate_noise(cells.pixels[cells.usable])
+    noise = draft.decisions["noise"] = estimate(cells.pixels[cells.usable])
     weighted = "" if draft.options.weighting == "variability" else "; bands are weighted by it"
     draft.note(f"Noise is about {np.median(noise):.2g} ({noise.min():.2g} to {noise.max():.2g}){weighted}.")
     draft.add(Weighting(noise**2))

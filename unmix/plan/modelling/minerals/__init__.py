@@ -15,6 +15,7 @@ from unmix.plan.modelling.minerals.search import find_minerals
 from unmix.plan.modelling.minerals.selection import KEEPING_RISE
 from unmix.plan.modelling.minerals.signal import SceneSignal
 from unmix.plan.modelling.minerals.smoothing import choose_mineral_smoother
+from unmix.plan.modelling.noise import estimate_unbiased_noise
 from unmix.plan.modelling.scene_statistics import (
     learn_from_scene,
     record_pruning,
@@ -27,7 +28,7 @@ _BAND_TO_BAND = 0.04  # an approximate library's error that is independent in ea
 
 def plan_minerals(draft: ModelDraft) -> None:
     options = draft.options
-    if not options.prune or (sampled := sample_and_weigh_by_noise(draft)) is None:
+    if not options.prune or (sampled := sample_and_weigh_by_noise(draft, estimate_unbiased_noise)) is None:
         _free_brightness(draft)
         if options.spatial and not options.prune:
             learn_from_scene(draft)

@@ -5,10 +5,13 @@ With several minerals in the scene, one gain can turn only the right spectra int
 
 import numpy as np
 
+from unmix.plan.modelling.minerals.library import unit_length
 from unmix.plan.modelling.minerals.signal import SceneSignal
 
 _GAIN_SPREAD = 0.05  # the prior standard deviation, which matters only in bands without signal
+_LEAST_FACTOR = 0.01
 _MOST_ROUNDS = 4
+_COMPLETING_SPECTRA = 8
 
 
 def fit_gain(signal: SceneSignal, spectra: np.ndarray, candidates: list[list[int]]) -> tuple[list[int], np.ndarray]:
@@ -25,11 +28,22 @@ def fit_gain(signal: SceneSignal, spectra: np.ndarray, candidates: list[list[int
     for _ in range(_MOST_ROUNDS):
         before = members
         for at, choices in enumerate(candidates):
-            members = min(([*members[:at], spectrum, *members[at + 1 :]] for spectrum in choices), key=misfit)
+            # A faint mineral's candidates may all be wrong, but the gain that the others give reveals it.
+            others = members[:at] + members[at + 1 :]
+            shapes = unit_length(library / np.maximum(_correction(library[members], moments)[0], _LEAST_FACTOR))
+            offered = [members[at], *choices, *_completing(shapes, others, signal.axes)]
+            members = min(([*others[:at], spectrum, *others[at:]] for spectrum in offered), key=misfit)
         if members == before:
             break
-    gain = 1 / np.maximum(_correction(library[members], moments)[0], 0.01)
+    gain = 1 / np.maximum(_correction(library[members], moments)[0], _LEAST_FACTOR)
     return sorted(set(members)), gain / np.median(gain)
+
+
+def _completing(shapes: np.ndarray, others: list[int], axes: np.ndarray) -> list[int]:
+    """Return the spectra whose part beyond the span of the others lies most nearly within the signal's axes."""
+    span = np.linalg.qr(shapes[others].T)[0]
+    within = np.linalg.norm(unit_length(shapes - shapes @ span @ span.T) @ axes.T, axis=1)
+    return np.argsort(-within, kind="stable")[:_COMPLETING_SPECTRA].tolist()
 
 
 def _correction(members: np.ndarray, moments: np.ndarray) -> tuple[np.ndarray, float]:

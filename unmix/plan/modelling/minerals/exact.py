@@ -38,7 +38,7 @@ def explains(signal: SceneSignal, spectra: np.ndarray) -> bool:
     by_chance = terms * spare_bands + _SIGNIFICANCE * np.sqrt(2 * terms * spare_bands)
     # Enough spectra can patch any mismatch, but then the scene does not vary along their directions.
     constant = constant_members(signal, spectra)
-    harmless = 0 if constant else _HARMLESS_BIAS * count * spare_bands
+    harmless = (_HARMLESS_BIAS / 4 if constant else _HARMLESS_BIAS) * count * spare_bands
     return constant <= _MOST_CONSTANT_MEMBERS and systematic <= level * by_chance + harmless
 
 

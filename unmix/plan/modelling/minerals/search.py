@@ -39,7 +39,7 @@ def find_minerals(scene: ScenePixels, signal: SceneSignal, library: MineralLibra
         corners = SceneSpectra(signal, library)
         members, gain = fit_gain(signal, spectra, corners.candidates())
         # Spectra that the scene does not vary along may only be standing in for a slight gain.
-        is_simpler = not exact or len(members) < len(exact)
+        is_simpler = not exact or len(exact) - constant_members(signal, spectra[exact]) <= len(members) < len(exact)
         if is_simpler and explains(signal, spectra[members]):
             exact = members
         elif is_simpler and explains(signal, spectra[members] * gain):
