@@ -43,7 +43,8 @@ def test_the_report_is_one_file_in_which_names_stay_text(command, tmp_path):
     truth = write_tiff(tmp_path / "truth.tif", scene.truth, descriptions=AWKWARD_NAMES)
     code, out, _ = command(cube, library, "-o", "out", "--truth", truth, "--draws", "3", "--exclude", "1340-1445")
     page = Page(tmp_path / "out/report.html")
-    assert code == 0 and not page.tags & {"script", "link"}
+    assert code == 0 and not page.tags & {"link", "iframe"}
+    assert (tmp_path / "out/report.html").read_text("utf-8").count("<script") == 2  # the viewer and its data
     assert all(name in page.text and name in out for name in AWKWARD_NAMES)
     assert all(
         words in page.text

@@ -35,6 +35,7 @@ class BlockResult:
     layers: dict[str, np.ndarray]  # Plan.layers, each float32 (bands, valid pixels in row order)
     residual_sums: np.ndarray  # (3, bands used): count, sum and sum of squares
     errors: TruthErrors | None
+    peak_abundances: np.ndarray  # of each of the model's spectra
 
     @property
     def valid(self) -> np.ndarray:
@@ -51,13 +52,13 @@ def unmix_block(plan: Plan, block: Block) -> BlockResult:
     pixels = block.core.height * block.core.width
     layers = {name: np.zeros((len(bands), pixels), np.float32) for name, bands in plan.layers.items()}
     residual_sums = np.zeros((3, len(plan.match.decoding.bands)))
-    states, solved = [], 0
+    states, solved, peaks = [], 0, np.zeros(len(plan.model.spectra))
     for chunk_state, chunk in solve_chunks(plan, block):
         states.append(chunk_state)
         if chunk is not None:
             stop = solved + len(chunk.observed)
             residual_sums += _record(plan, chunk, {name: layer[:, solved:stop] for name, layer in layers.items()})
-            solved = stop
+            solved, peaks = stop, np.fmax(peaks, chunk.estimate.abundances.max(axis=0))
     state = np.concatenate(states).reshape(block.core.height, block.core.width)
     if block.causes is not None:
         state = np.where(state == PixelState.MASKED, block.causes, state)
@@ -67,7 +68,7 @@ def unmix_block(plan: Plan, block: Block) -> BlockResult:
     if plan.pairing is not None and block.truth is not None:
         errors, rsnr_db = compare_with_truth(plan.pairing, layers["abundances"], block.truth[is_valid(state)].T)
         layers["diagnostics"][plan.layers["diagnostics"].index("abundance_rsnr_db")] = rsnr_db
-    return BlockResult(state, layers, residual_sums, errors)
+    return BlockResult(state, layers, residual_sums, errors, peaks)
 
 
 def solve_chunks(plan: Plan, block: Block) -> Iterator[tuple[np.ndarray, SolvedPixels | None]]:

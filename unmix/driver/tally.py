@@ -10,9 +10,14 @@ from unmix.plan.matching.decoding import PixelState
 from unmix.plan.outputs.layers import Status
 from unmix.plan.scene import Plan
 
-# Keys ending in ".min" or ".max" merge by that operation, and all others by addition. They are saved with
-# an interrupted run, so they belong to the format of the resume state.
+# Keys ending in ".min" or ".max" merge by that operation, "used" by union, and all others by addition. They are
+# saved with an interrupted run, so they belong to the format of the resume state.
 Tally = dict[str, np.ndarray]
+
+USED_ABUNDANCE = 0.01  # a spectrum is used if it reaches this in some pixel
+# "used" is a bit for each of the model's spectra, as hexadecimal text, so that it is small for any library.
+# A block that an earlier release saved has none. It counts as this, which has every bit set.
+_UNKNOWN_USE = -1
 
 
 def tally_block(plan: Plan, result: BlockResult, areas_m2: np.ndarray | None) -> Tally:
@@ -21,6 +26,9 @@ def tally_block(plan: Plan, result: BlockResult, areas_m2: np.ndarray | None) ->
         "states": np.bincount(result.state.ravel(), minlength=len(PixelState)),
         "not_converged": np.array(np.count_nonzero(status & int(Status.NOT_CONVERGED))),
         "residual_sums": result.residual_sums,
+        "used": _as_text(
+            int.from_bytes(np.packbits(result.peak_abundances >= USED_ABUNDANCE, bitorder="little"), "little")
+        ),
     }
     if plan.options.mixing == "intimate":
         tally["out_of_range"] = np.array(np.count_nonzero(status & int(Status.OUT_OF_RANGE)))
@@ -35,14 +43,25 @@ def tally_block(plan: Plan, result: BlockResult, areas_m2: np.ndarray | None) ->
 
 def merge_tallies(tallies: Iterable[Tally]) -> Tally:
     merged: Tally = {}
+    used = 0
     for tally in tallies:
+        used |= _use_bits(tally)
         for key, value in tally.items():
+            if key == "used":
+                continue
             if key == "states" and len(value) < len(PixelState):
                 # A block that an earlier release saved has no counts for the causes added since.
                 value = np.pad(value, (0, len(PixelState) - len(value)))
             merge = {"min": np.fmin, "max": np.fmax}.get(key.rpartition(".")[2], np.add)
             merged[key] = merge(merged[key], value) if key in merged else value
-    return merged
+    return merged | {"used": _as_text(used)}
+
+
+def used_spectra(tally: Tally) -> np.ndarray | None:
+    """Return the positions of the model's spectra that were used, or None if some blocks did not record that."""
+    if (bits := _use_bits(tally)) == _UNKNOWN_USE:
+        return None
+    return np.flatnonzero([digit == "1" for digit in reversed(f"{bits:b}")])
 
 
 def band_statistics(tally: Tally, layer: str) -> dict[str, np.ndarray]:
@@ -61,6 +80,14 @@ def band_statistics(tally: Tally, layer: str) -> dict[str, np.ndarray]:
 
 def truth_errors(tally: Tally) -> TruthErrors:
     return TruthErrors(*(tally[f"truth.{key}"] for key in TruthErrors._fields))
+
+
+def _use_bits(tally: Tally) -> int:
+    return int(tally["used"].item(), 16) if "used" in tally else _UNKNOWN_USE
+
+
+def _as_text(bits: int) -> np.ndarray:
+    return np.array(b"%x" % bits)
 
 
 def _band_sums(layer: np.ndarray) -> Tally:

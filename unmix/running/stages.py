@@ -11,13 +11,14 @@ from typing import Any
 
 from unmix.driver.cluster import connected, run_on_cluster
 from unmix.driver.preview import Preview, choose_preview
-from unmix.driver.tally import merge_tallies
+from unmix.driver.tally import Tally, merge_tallies, used_spectra
 from unmix.driver.task import Job, TaskResult
 from unmix.driver.threads import Save, run_on_threads, single_threaded_blas
 from unmix.errors import InputError
 from unmix.notes import Note, announce
 from unmix.options import Options
 from unmix.plan.block_layout import Layout, choose_layout
+from unmix.plan.library_review.review import review_library
 from unmix.plan.outputs.pixel_areas import measure_pixel_areas
 from unmix.plan.scene import make_plan
 from unmix.plan.scene_library.found import spectra_used
@@ -150,18 +151,20 @@ class Run:
         if job.preview is not None:
             self._resolve_name_clashes()  # so that the report shows the warnings
             with self._stage("report"):
-                self._write_report(job, job.preview, store, staging)
+                self._write_report(job, job.preview, store, tally, staging)
         self._resolve_name_clashes()
         summary = self._summary_so_far()
         write_summary(staging / SUMMARY, summary)
         return summary
 
-    def _write_report(self, job: Job, preview: Preview, store: BlockStore, staging: Path) -> None:
+    def _write_report(self, job: Job, preview: Preview, store: BlockStore, tally: Tally, staging: Path) -> None:
         try:
             # It is imported here because matplotlib takes half a second, and a fault in it must not cost the rasters.
             from unmix.writers.report.content import gather_content
             from unmix.writers.report.page import render_report
 
+            cover, used = [band["mean"] for band in self._summary["cover"]], used_spectra(tally)
+            self._summary["library_review"] = review_library(self.cube, job.plan, self._library, cover, used)
             summary = self._summary_so_far()
             content = gather_content(job, preview, self._library, store, summary)
             (staging / REPORT).write_text(render_report(content, self._library, summary), "utf-8", errors="replace")

@@ -20,18 +20,24 @@ class Confusion(NamedTuple):
 
 
 def simulate_confusion(
-    spectra: np.ndarray, labels: np.ndarray, tested: np.ndarray, noise: np.ndarray, shapes_only: bool, seed: int
+    spectra: np.ndarray,
+    labels: np.ndarray,
+    tested: np.ndarray,
+    noise: np.ndarray,
+    *,
+    shapes_only: bool = False,
+    seed: int = 0,
 ) -> Confusion:
     """Mix the `tested` classes in pairs, add each band's `noise`, and unmix by fully constrained least squares.
 
     `labels` number the classes from 0. Each fold's mixtures are unmixed without the spectra that they were made
-    from. A class with one spectrum has to keep it, so only noise can confuse that class.
+    from. A class with one spectrum has to keep it, so only noise can confuse that class. With `shapes_only`, brightness
+    is free, and fractions are shares of the signal.
     """
     random, class_count = np.random.default_rng(seed), labels.max() + 1
     chosen = _bounded_library(spectra, labels, tested, random)
     spectra, labels = spectra[chosen], labels[chosen]
     members = [random.permutation(np.flatnonzero(labels == label)) for label in tested]
-    norms = lengths(spectra) if shapes_only else np.ones(len(spectra))
     present, columns = np.unique(labels, return_inverse=True)
     membership = np.eye(len(present))[columns]
 
@@ -44,9 +50,10 @@ def simulate_confusion(
         true = _random_pairs(held_out, len(spectra), random)
         pixels = true @ spectra + random.normal(size=(len(true), len(noise))) * noise
         if shapes_only:
-            # Fractions are then shares of the signal.
-            pixels, true = pixels / lengths(pixels)[:, None], true * norms / (true @ norms)[:, None]
-        found = solve(spectra[kept] / norms[kept, None], pixels, solver="fcls").abundances
+            true *= lengths(spectra)
+            true, found = true / true.sum(axis=1, keepdims=True), _shares_of_signal(spectra[kept], pixels)
+        else:
+            found = solve(spectra[kept], pixels, solver="fcls").abundances
         moved += confusion_matrix(true @ membership, found @ membership[kept])
 
     shares = np.zeros((len(tested), class_count))
@@ -61,7 +68,14 @@ def confusion_matrix(true: np.ndarray, found: np.ndarray) -> np.ndarray:
     """
     agreed = np.minimum(true, found)
     lost, gained = true - agreed, found - agreed
-    return np.diag(agreed.sum(axis=0)) + lost.T @ (gained / np.maximum(gained.sum(axis=1, keepdims=True), 1e-300))
+    return np.diag(agreed.sum(axis=0)) + lost.T @ (gained / np.maximum(gained.sum(axis=1, keepdims=True), 1e-30))
+
+
+def _shares_of_signal(spectra: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """Unmix with free brightness: black, with spectra brighter than any pixel, lifts the constraint on the sum."""
+    library = np.vstack([2 * spectra / lengths(spectra)[:, None], np.zeros(spectra.shape[1])])
+    lit = solve(library, pixels / lengths(pixels)[:, None], solver="fcls").abundances[:, :-1] + 1e-12
+    return lit / lit.sum(axis=1, keepdims=True)
 
 
 def _random_pairs(held_out: list[np.ndarray], spectrum_count: int, random: np.random.Generator) -> np.ndarray:

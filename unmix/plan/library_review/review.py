@@ -69,9 +69,11 @@ def _separability(cube: Cube, plan: Plan, labels: np.ndarray, names: list[str], 
     pixels, state = plan.match.decoding.apply(sample.stored)
     pixels = pixels[state == PixelState.COMPLETE]
     noise = estimate_noise(where_mixing_is_linear(pixels)) if len(pixels) else np.zeros(spectra.shape[1])
-    confusion = simulate_confusion(spectra, labels, tested, noise, allows_shade(options), options.seed)
+    shapes_only = allows_shade(options)
+    confusion = simulate_confusion(spectra, labels, tested, noise, shapes_only=shapes_only, seed=options.seed)
 
-    sizes, classes, pairs = np.bincount(labels), [], {}
+    sizes, classes = np.bincount(labels), []
+    pairs: dict[tuple[int, int], float] = {}
     for label, shares in zip(tested, confusion.shares, strict=True):
         rivals = [rival for rival in np.flatnonzero(shares >= _LEAST_LISTED_SHARE) if rival != label]
         rivals.sort(key=shares.__getitem__, reverse=True)
@@ -90,6 +92,7 @@ def _separability(cube: Cube, plan: Plan, labels: np.ndarray, names: list[str], 
         "mixtures": confusion.mixtures,
         "spectra": confusion.spectra,
         "noise": np.median(noise),
+        "free_brightness": shapes_only,
         "class_count": len(names),
         "classes": classes,
         "confused": [

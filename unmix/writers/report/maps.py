@@ -2,39 +2,80 @@
 
 import base64
 import io
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import matplotlib
 import numpy as np
-from matplotlib.colors import to_rgba_array
+from markupsafe import Markup
+from matplotlib.colors import Colormap, LinearSegmentedColormap, to_rgb, to_rgba_array
 from PIL import Image
 
 # Okabe and Ito's colours, then three of Paul Tol's: all stay apart for colour-blind readers.
 PALETTE = ("#009E73", "#F0E442", "#E69F00", "#0072B2", "#D55E00", "#CC79A7", "#56B4E9", "#332288", "#882255", "#000000")
 OTHER = "#8C8C8C"
-ABUNDANCE_RAMP, FIT_RAMP, SPREAD_RAMP = "viridis", "cividis", "magma"
+FIT_RAMP, SPREAD_RAMP = "cividis", "magma"
 _LEVELS = 64
+_MOST_COLOURS = 254
+_LIGHTEST_END = 0.45  # the luma at which a class's ramp ends, unless its colour is darker
 _LONGEST_RATIO = 5  # a longer strip is cut into pieces, laid one under another
 
 
+class Folding(NamedTuple):
+    """Says how a map is laid on the page. A flight line is turned flat and cut into pieces, or it would be a sliver."""
+
+    turned: bool
+    pieces: int
+    breadth: int  # the height of a piece
+    length: int  # its width
+    gap: int
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...]) -> "Folding":
+        if not is_strip(shape):
+            return cls(False, 1, shape[0], shape[1], 0)
+        short, long = sorted(shape[:2])
+        pieces = max(round(np.sqrt(long / short / 2.5)), 1)
+        return cls(shape[0] > shape[1], pieces, short, -(-long // pieces), max(short // 8, 1))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (self.breadth + self.gap) * self.pieces - self.gap, self.length
+
+    def place(self, row: int, col: int) -> tuple[int, int]:
+        """Return where a pixel of the map lies once it is folded."""
+        across, along = (self.breadth - 1 - col, row) if self.turned else (row, col)
+        return across + along // self.length * (self.breadth + self.gap), along % self.length
+
+
 def data_uri(content: bytes, kind: str) -> str:
-    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+    return Markup(f"data:image/{kind};base64,{base64.b64encode(content).decode()}")
 
 
-def ramp_css(ramp: str) -> str:
-    stops = matplotlib.colormaps[ramp](np.linspace(0, 1, 9), bytes=True)
+def class_ramp(colour: str) -> Colormap:
+    """Return a ramp that darkens evenly from white. It ends at the colour, or goes beyond one that is light."""
+    rgb = np.array(to_rgb(colour))
+    luma = float(rgb @ (0.299, 0.587, 0.114))
+    stops = [(0.0, (1.0, 1.0, 1.0)), (1.0, tuple(rgb * _LIGHTEST_END / max(luma, _LIGHTEST_END)))]
+    if _LIGHTEST_END < luma < 0.99:
+        stops.insert(1, ((1 - luma) / (1 - _LIGHTEST_END), tuple(rgb)))
+    return LinearSegmentedColormap.from_list(colour, stops)
+
+
+def ramp_css(ramp: str | Colormap) -> str:
+    stops = matplotlib.colormaps.get_cmap(ramp)(np.linspace(0, 1, 9), bytes=True)
     return "linear-gradient(to right, " + ", ".join(f"rgb({red} {green} {blue})" for red, green, blue, _ in stops) + ")"
 
 
 def folded(image: np.ndarray) -> np.ndarray:
-    """A flight line is turned to lie flat and cut into pieces, or it would be a sliver on the page."""
+    """Return the map as it is laid on the page, with NaN between the pieces."""
     if not is_strip(image.shape):
         return image
-    image = np.rot90(image) if image.shape[0] > image.shape[1] else image
-    pieces = max(round(np.sqrt(image.shape[1] / image.shape[0] / 2.5)), 1)
-    length, gap = -(-image.shape[1] // pieces), max(image.shape[0] // 8, 1)
-    sheet = np.full(((image.shape[0] + gap) * pieces - gap, length, *image.shape[2:]), np.nan, dtype=np.float32)
-    for index in range(pieces):
-        piece, top = image[:, index * length : (index + 1) * length], index * (image.shape[0] + gap)
+    folding = Folding.of(image.shape)
+    image, length = np.rot90(image) if folding.turned else image, folding.length
+    sheet = np.full((*folding.shape, *image.shape[2:]), np.nan, dtype=np.float32)
+    for index in range(folding.pieces):
+        piece, top = image[:, index * length : (index + 1) * length], index * (folding.breadth + folding.gap)
         sheet[top : top + piece.shape[0], : piece.shape[1]] = piece
     return sheet
 
@@ -43,18 +84,19 @@ def is_strip(shape: tuple[int, ...]) -> bool:
     return max(shape[:2]) > _LONGEST_RATIO * min(shape[:2])
 
 
-def scaled_map(values: np.ndarray, low: float, high: float, ramp: str, most_pixels: int) -> str:
-    step = int(np.ceil(np.sqrt(values.size / most_pixels)))
-    levels = np.clip((values[::step, ::step] - low) / (high - low), 0, 1) * (_LEVELS - 1)
-    return _indexed(np.round(levels), matplotlib.colormaps[ramp](np.linspace(0, 1, _LEVELS)))
+def scaled_map(values: np.ndarray, low: float, high: float, ramp: str | Colormap, step: int = 1) -> str:
+    """Return a picture of one pixel in `step` each way."""
+    levels = np.clip((folded(values)[::step, ::step] - low) / (high - low), 0, 1) * (_LEVELS - 1)
+    return _indexed(np.round(levels), matplotlib.colormaps.get_cmap(ramp)(np.linspace(0, 1, _LEVELS)))
 
 
-def dominant_map(dominant: np.ndarray, bands: list[int]) -> str:
-    """`bands` take the palette's colours in turn, and all others are grey."""
-    levels = np.where(np.isnan(dominant), np.nan, len(bands))
-    for level, band in enumerate(bands):
-        levels[dominant == band] = level
-    return _indexed(levels, to_rgba_array([*PALETTE[: len(bands)], OTHER]))
+def dominant_map(dominant: np.ndarray, bands: Sequence[int], colours: Sequence[str]) -> str:
+    """`colours` has one for each output band. The first of `bands` take theirs, and all others are grey."""
+    bands, dominant = list(bands[:_MOST_COLOURS]), folded(dominant)
+    level_of_band = np.full(len(colours), len(bands))
+    level_of_band[bands] = range(len(bands))
+    levels = np.where(np.isnan(dominant), np.nan, level_of_band[np.nan_to_num(dominant).astype(int)])
+    return _indexed(levels, to_rgba_array([*(colours[band] for band in bands), OTHER]))
 
 
 def colour_view(colour: np.ndarray, true_colour: bool) -> str:
@@ -68,7 +110,7 @@ def colour_view(colour: np.ndarray, true_colour: bool) -> str:
 
 def _indexed(levels: np.ndarray, colours: np.ndarray) -> str:
     """Nodata is transparent, and the page shows a hatching through it."""
-    image = Image.fromarray(np.nan_to_num(folded(levels), nan=len(colours)).astype(np.uint8))
+    image = Image.fromarray(np.nan_to_num(levels, nan=len(colours)).astype(np.uint8))
     image.putpalette(np.round(255 * np.vstack([colours, np.zeros(4)])).astype(np.uint8).tobytes(), "RGBA")
     return _png(image)
 

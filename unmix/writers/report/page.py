@@ -1,43 +1,84 @@
 """Puts the verdict, maps and plots into the page."""
 
+import base64
+import hashlib
+import itertools
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import matplotlib
 import numpy as np
+from markupsafe import Markup
 
 from unmix import fraction_meanings
+from unmix.driver.tally import USED_ABUNDANCE
 from unmix.notes import area_text
 from unmix.options import flag
 from unmix.plan.matching.fit_check import POOR_FIT_DB
-from unmix.readers.libraries.library import Library
-from unmix.writers.report import maps, plots
+from unmix.readers.libraries.library import Library, folded
+from unmix.writers.report import maps, overlays, plots
 from unmix.writers.report.content import Content
+from unmix.writers.report.endmember_section import endmember_parts
+from unmix.writers.report.library_section import library_parts
 from unmix.writers.summary import Summary
 
 # The least median RSNR in dB for each verdict.
 _VERDICTS = ((30.0, "very well"), (20.0, "well"), (POOR_FIT_DB, "only roughly"), (-np.inf, "poorly"))
-_LARGE_MAP_PIXELS = 250_000
-_SMALL_MAP_PIXELS = 70_000
+_EXACT_DB = 80.0
+_MOST_BYTES = 4_800_000
+_COARSEST_STEP = 16
 _MOST_COVER_ROWS = 25
+_MOST_IN_LEGEND = 16
+_LONGEST_TEXT = 1000
+_FOLDER = Path(__file__).parent
 
 
 def render_report(content: Content, library: Library, summary: Summary) -> str:
     environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        loader=jinja2.FileSystemLoader(_FOLDER),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        finalize=_shortened,
     )
     environment.filters.update(area=area_text, flag=flag, ramp=maps.ramp_css)
     template = environment.get_template("report.html.jinja")
+    colours = _class_colours(content, library, summary)
     # A user's own matplotlib style must not reach the report, and is back in force afterwards.
     with matplotlib.rc_context():
         matplotlib.rcdefaults()
-        parts = _verdict(summary) | _maps(content, summary) | _plots(content, summary)
-    return template.render(summary=summary, content=content, library=library, maps=maps, plots=plots, **parts)
+        parts = _verdict(summary) | _scene_maps(content, summary) | _plots(content, summary, colours) | _script()
+        parts |= library_parts(content, library, summary, colours)
+        parts["endmembers"] = endmember_parts(content, library, summary)
+    parts |= {"summary": summary, "content": content, "library": library, "maps": maps, "plots": plots}
+    parts |= {"class_colours": colours, "used_abundance": USED_ABUNDANCE}
+
+    # How well the maps of the classes compress is known only once they are made.
+    for step in itertools.count(1):
+        page = template.render(parts | _class_maps(content, summary, step))
+        if len(page.encode(errors="replace")) <= _MOST_BYTES or step == _COARSEST_STEP:
+            break
+    return page
+
+
+def _shortened(value: object) -> object:
+    """Cut a very long text short, so that no name can swell the page."""
+    is_long = isinstance(value, str) and not isinstance(value, Markup) and len(value) > _LONGEST_TEXT
+    return f"{value!s:.{_LONGEST_TEXT}}…" if is_long else value
+
+
+def _script() -> dict[str, Any]:
+    """Return the viewer's code with its hash, by which the page's policy allows it and no other script."""
+    code = (_FOLDER / "viewer.js").read_text("utf-8")
+    return {"script": Markup(code), "script_hash": base64.b64encode(hashlib.sha256(code.encode()).digest()).decode()}
+
+
+def _class_colours(content: Content, library: Library, summary: Summary) -> dict[str, str]:
+    """Return the colour of each class: that of its first spectrum's band. Without classes, each spectrum is one."""
+    pairs = zip(library.classes or library.names, content.plan.outputs.band_of_spectrum, strict=True)
+    return {name: summary["cover"][band]["colour"] for name, band in reversed(list(pairs))}
 
 
 def _verdict(summary: Summary) -> dict[str, Any]:
@@ -54,50 +95,70 @@ def _verdict(summary: Summary) -> dict[str, Any]:
     }
 
 
-def _maps(content: Content, summary: Summary) -> dict[str, Any]:
-    names = [band["name"] for band in summary["cover"]]
+def _scene_maps(content: Content, summary: Summary) -> dict[str, Any]:
+    cover, shape = summary["cover"], content.dominant.shape
     bands, counts = np.unique(content.dominant[~np.isnan(content.dominant)].astype(int), return_counts=True)
-    coloured = sorted(bands[np.argsort(-counts, kind="stable")][: len(maps.PALETTE)].tolist())
+    commonest = bands[np.argsort(-counts, kind="stable")].tolist()
     low, high = _rsnr_range(content.rsnr_db)
-    spreads = np.nan_to_num(content.uncertainty) if content.uncertainty else np.zeros(1)
-    most_spread = float(f"{max(np.percentile(spreads, 99.5), 0.001):.1g}")
-
-    def small_maps(images: list[np.ndarray], top: float, ramp: str) -> list[tuple[str, str]]:
-        return [
-            (names[band], maps.scaled_map(image, 0, top, ramp, _SMALL_MAP_PIXELS))
-            for band, image in zip(content.leading, images, strict=False)
-        ]
-
-    rows, cols = maps.folded(content.dominant).shape
+    centres = [
+        np.array([patch.entry["row"], patch.entry["column"]]) // content.preview.stride for patch in content.patches
+    ]
     return {
-        "aspect": cols / rows,
-        "is_strip": maps.is_strip(content.dominant.shape),
+        "sheet": maps.Folding.of(shape).shape,
+        "is_strip": maps.is_strip(shape),
         "colour_view": maps.colour_view(content.colour, content.preview.true_colour),
-        "dominant_map": maps.dominant_map(content.dominant, coloured),
-        "dominant_legend": [(names[band], colour) for band, colour in zip(coloured, maps.PALETTE, strict=False)]
-        + [("others", maps.OTHER)] * (len(bands) > len(coloured)),
-        "abundance_maps": small_maps(content.abundances, 1, maps.ABUNDANCE_RAMP),
-        "uncertainty_maps": small_maps(content.uncertainty, most_spread, maps.SPREAD_RAMP),
-        "most_spread": most_spread,
-        "rsnr_map": maps.scaled_map(content.rsnr_db, low, high, maps.FIT_RAMP, _LARGE_MAP_PIXELS),
+        "dominant_map": maps.dominant_map(content.dominant, commonest, [band["colour"] for band in cover]),
+        "dominant_legend": [cover[band] for band in sorted(commonest[:_MOST_IN_LEGEND])],
+        "dominant_count": len(commonest),
+        "rsnr_map": maps.scaled_map(content.rsnr_db, low, high, maps.FIT_RAMP),
         "rsnr_range": (low, high),
+        "patch_outlines": [overlays.outline(patch.inside) for patch in content.patches],
+        "patch_marks": [
+            overlays.mark_at(shape, row, col, plots.FITTED, chr(ord("A") + at)) for at, (row, col) in enumerate(centres)
+        ],
     }
 
 
-def _plots(content: Content, summary: Summary) -> dict[str, Any]:
+def _class_maps(content: Content, summary: Summary, step: int) -> dict[str, Any]:
+    """Return each class's maps and the values under the pointer, for one pixel of the preview in `step` each way."""
+    bands = [summary["cover"][band] for band in content.leading]
+    ramps = [maps.class_ramp(band["colour"]) for band in bands]
+    spreads = np.nan_to_num(content.uncertainty) if content.uncertainty else np.zeros(1)
+    most_spread = float(f"{max(np.percentile(spreads, 99.5), 0.001):.1g}")
+    return {
+        "step": step,
+        "abundance_maps": [
+            (band["name"], maps.scaled_map(image, 0, 1, ramp, step), ramp)
+            for band, image, ramp in zip(bands, content.abundances, ramps, strict=True)
+        ],
+        "uncertainty_maps": [
+            (band["name"], maps.scaled_map(image, 0, most_spread, maps.SPREAD_RAMP, step))
+            for band, image in zip(bands, content.uncertainty, strict=False)
+        ],
+        "most_spread": most_spread,
+        "readout": content.largest.packed(content.rsnr_db, summary["cover"], content.preview.stride, step),
+    }
+
+
+def _plots(content: Content, summary: Summary, colours: dict[str, str]) -> dict[str, Any]:
     residuals, median = summary["residuals"], summary["diagnostics"]["rsnr_db"]["median"]
-    axis_label = "Band" if residuals["wavelength_nm"] is None else "Wavelength (nm)"
     mean, rms = (np.array(residuals[key], dtype=np.float64) for key in ("mean", "rms"))
-    truth_plots = []
+    truth_plots, example_plots, axis_label = [], [], content.axis_label
     if content.scored:
         plot, known = plots.TruthPlot(), np.nansum([true for _, true, _ in content.scored], axis=0) > 0
-        truth_plots = [
-            (summary["truth"]["classes"][band], plot.draw(true[known], ours[known]))
-            for band, true, ours in content.scored
-        ]
+        named = [*colours.items(), *((band["name"], band["colour"]) for band in summary["cover"])]
+        colour_of = {folded(name): colour for name, colour in named}
+        for band, true, ours in content.scored:
+            scores = summary["truth"]["classes"][band]
+            colour = colour_of.get(folded(scores["name"]), maps.OTHER)
+            truth_plots.append((scores, plot.draw(true[known], ours[known], colour)))
+    for example in content.examples:
+        lines = plots.told_apart([summary["cover"][band]["colour"] for band in example.bands], 0.9)
+        example_plots.append((example, plots.spectra_plot(content, example, axis_label, lines), lines))
     return {
         "histogram": plots.rsnr_histogram(content.rsnr_db, *_rsnr_range(content.rsnr_db), median),
-        "example_plots": [(example, plots.spectra_plot(content, example, axis_label)) for example in content.examples],
+        "example_plots": example_plots,
+        "patch_plots": [plots.patch_plot(content, patch, axis_label) for patch in content.patches],
         "residual_plot": plots.residual_plot(content, mean, rms, axis_label),
         "truth_plots": truth_plots,
     }
@@ -105,5 +166,7 @@ def _plots(content: Content, summary: Summary) -> dict[str, Any]:
 
 def _rsnr_range(rsnr_db: np.ndarray) -> tuple[int, int]:
     known = rsnr_db[~np.isnan(rsnr_db)]
+    # Pixels that are themselves in the library fit exactly, and would squeeze all others into a corner of the scale.
+    known = known[known < _EXACT_DB] if 2 * np.count_nonzero(known < _EXACT_DB) > known.size else known
     low, high = np.percentile(known, [0.5, 98]) if known.size else (0, 50)
     return int(np.floor(low)), int(np.floor(high)) + 1

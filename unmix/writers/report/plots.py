@@ -1,19 +1,35 @@
 """Plots. They hold no text from users' files: names go in the page, beside them."""
 
 import io
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from unmix.writers.report.content import Content, ExamplePixel
+from unmix.writers.report.content import Content, ExamplePixel, PoorPatch
 from unmix.writers.report.maps import data_uri
 
 MEMBER_COLOURS = ("#0072B2", "#009E73", "#E69F00", "#CC79A7")
 OBSERVED, FITTED = "#000000", "#D55E00"
+RESIDUAL, BACKGROUND = "#0072B2", "#CCCCCC"
+DASHES = ("solid", "dashed", "dotted", "dashdot")  # named alike in matplotlib and in the page's legends
 _DPI = 120
 _SCATTERED = 3000
+
+
+class Line(NamedTuple):
+    colour: str
+    dash: str = "solid"
+    width: float = 1.3
+    alpha: float = 1.0
+
+
+def told_apart(colours: Sequence[str], width: float = 1.3) -> list[Line]:
+    """Return a line of each colour. Those that share a colour differ in their dashes."""
+    return [Line(colour, DASHES[colours[:at].count(colour) % len(DASHES)], width) for at, colour in enumerate(colours)]
 
 
 def rsnr_histogram(rsnr_db: np.ndarray, low: float, high: float, median: float) -> str:
@@ -24,13 +40,48 @@ def rsnr_histogram(rsnr_db: np.ndarray, low: float, high: float, median: float) 
     return _png(axes)
 
 
-def spectra_plot(content: Content, example: ExamplePixel, axis_label: str) -> str:
+def spectra_plot(content: Content, example: ExamplePixel, axis_label: str, lines: Sequence[Line] = ()) -> str:
+    """Plot a pixel, its fit and its members, for which `lines` may give the styles."""
     axes = _axes(axis_label, "Reflectance")
-    for (*_, spectrum), colour in zip(example.members, MEMBER_COLOURS, strict=False):
-        axes.plot(*_curve(content, spectrum), color=colour, linewidth=0.8, alpha=0.8)
+    for (*_, spectrum), line in zip(example.members, lines or told_apart(MEMBER_COLOURS, 0.8), strict=False):
+        _draw(axes, content, spectrum, line)
     axes.plot(*_curve(content, example.observed), color=OBSERVED, linewidth=1.5)
     axes.plot(*_curve(content, example.fitted), color=FITTED, linewidth=1.3, linestyle="--")
     return _png(axes)
+
+
+def patch_plot(content: Content, patch: PoorPatch, axis_label: str) -> str:
+    axes, residual = _axes(axis_label, "Reflectance"), patch.observed - patch.fitted
+    axes.axhline(0, color="#666666", linewidth=0.6)
+    axes.fill_between(*_curve(content, residual), color=RESIDUAL, alpha=0.25, linewidth=0)
+    _draw(axes, content, patch.observed, Line(OBSERVED))
+    _draw(axes, content, patch.fitted, Line(FITTED, "dashed"))
+    _draw(axes, content, residual, Line(RESIDUAL))
+    return _png(axes)
+
+
+def fit_by_count_plot(counts: Sequence[int], rmse: Sequence[float], chosen: int, x_label: str) -> str:
+    axes = _axes(x_label, "RMSE (% reflectance)")
+    axes.axvline(chosen, color=FITTED, linestyle="--", linewidth=1)
+    axes.plot(counts, 100 * np.array(rmse), "o-", color=MEMBER_COLOURS[0], markersize=4, clip_on=False)
+    axes.set(xticks=counts, ylim=(0, None))
+    return _png(axes)
+
+
+class SpectraPanels:
+    """Draws sets of spectra on one pair of axes, so that all have the scale that `spectra` need."""
+
+    def __init__(self, content: Content, axis_label: str, spectra: np.ndarray) -> None:
+        self._content, self._axes = content, _axes(axis_label, "Reflectance")
+        self._axes.set_ylim(min(spectra.min(), 0), 1.05 * max(spectra.max(), 1e-6))
+
+    def draw(self, curves: Iterable[tuple[np.ndarray, Line]]) -> str:
+        """Each curve is one spectrum or several, with their style."""
+        for drawn in list(self._axes.lines):
+            drawn.remove()
+        for spectra, line in curves:
+            _draw(self._axes, self._content, spectra, line)
+        return _png(self._axes)
 
 
 def residual_plot(content: Content, mean: np.ndarray, rms: np.ndarray, axis_label: str) -> str:
@@ -58,10 +109,16 @@ class TruthPlot:
             [], [], ".", color=MEMBER_COLOURS[0], markersize=5, alpha=0.4, markeredgewidth=0
         )
 
-    def draw(self, true: np.ndarray, estimated: np.ndarray) -> str:
+    def draw(self, true: np.ndarray, estimated: np.ndarray, colour: str = MEMBER_COLOURS[0]) -> str:
+        self._points.set_color(colour)
         shown = np.random.default_rng(0).permutation(len(true))[:_SCATTERED]
         self._points.set_data(true[shown], estimated[shown])
         return _png(self._axes)
+
+
+def _draw(axes: Axes, content: Content, spectra: np.ndarray, line: Line) -> None:
+    for spectrum in np.atleast_2d(spectra):
+        axes.plot(*_curve(content, spectrum), color=line.colour, ls=line.dash, lw=line.width, alpha=line.alpha)
 
 
 def _curve(content: Content, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
