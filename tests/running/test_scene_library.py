@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import shlex
 
 import numpy as np
@@ -83,7 +84,7 @@ def test_features_that_give_no_spectrum_are_counted(command, scene):
     write_features("a.gpkg", POINTS + lost, [*NAMES, "grass", "roof", "grass", None])
     _, _, err = command("cube.tif", "a.gpkg", "--class-column", "cover", "-o", "out", "--no-report")
     assert read_summary("out")["decisions"]["endmembers"]["places"] == {"used": 3, "outside": 2, "on_nodata": 1}
-    assert "2 of 6 features lie outside" in err and "1 features that have no class" in err
+    assert "2 of 6 features lie outside" in err and "1 feature with no class" in err
     assert "No spectrum is left for roof" in err
 
 
@@ -188,7 +189,7 @@ def test_bad_input_gets_one_message(command, scene, tmp_path):
     write_tiff(tmp_path / "ndvi.tif", np.random.default_rng(0).random((24, 30, 1)))
     for arguments, words in (
         (["cube.tif", "a.gpkg"], "--class-column: cover"),
-        (["cube.tif", "far.gpkg"], "none of its 1 features lies on"),
+        (["cube.tif", "far.gpkg"], "has 1 feature, and none lies on"),
         (["cube.tif", "empty.geojson"], "holds no features"),
         (["cube.tif", "ndvi.tif"], "not whole numbers"),
         (["cube.tif", "--extract", "45"], "39 usable bands"),
@@ -199,3 +200,30 @@ def test_bad_input_gets_one_message(command, scene, tmp_path):
     ):
         code, _, err = command(*arguments)
         assert code == 2 and words in err and err.count("\n") == 1, err
+
+
+def test_endmembers_given_back_take_the_same_class_column(command, scene, tmp_path):
+    write_features("a.gpkg", STRIPS[:2], NAMES[:2])
+    options = ("--class-column", "cover", "--no-report")
+    assert command("cube.tif", "a.gpkg", "--extract", "1", "-o", "out", *options)[0] == 0
+    code, _, err = command("cube.tif", "out/endmembers.csv", "-o", "again", *options)
+    assert code == 0 and "no class" not in err
+    assert_maps("again", read_raster("out/abundances.tif"), [*NAMES[:2], "endmember 1"], atol=1e-6)
+
+
+def test_names_from_a_few_shared_bands_come_with_a_warning(scene, tmp_path):
+    known = write_library(tmp_path / "known.csv", SPECTRA[:, 30:], WAVELENGTHS[30:])
+    library = unmix.extract_library(tmp_path / "cube.tif", extract=3, identify=known)
+    assert [note.text for note in library.notes if note.warning and "10 of the 39 bands" in note.text]
+
+
+def test_the_suggestion_bounds_a_patch_that_a_sample_could_miss(command, tmp_path):
+    random, spectra = np.random.default_rng(0), SPECTRA[:, ::5]
+    pixels = random.dirichlet([1, 1], (330, 320)) @ spectra[:2]
+    pixels[200:212, 40:52] = spectra[2]
+    write_tiff(tmp_path / "cube.tif", pixels + random.normal(0, 1e-3, pixels.shape))
+    write_library(tmp_path / "library.csv", spectra[:2], None)
+    command("cube.tif", "library.csv", "-o", "out", "--no-report")
+    suggested = re.search(r"--extract 1 --bounds=\S+", read_summary("out")["suggestion"])[0].split()
+    assert command("cube.tif", "library.csv", *suggested, "-o", "part", "--no-report")[0] == 0
+    np.testing.assert_allclose(unmix.read_library("part/endmembers.csv").spectra, spectra, atol=0.003)

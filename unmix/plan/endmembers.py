@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from unmix.errors import NoValidPixelError
+from unmix.notes import Note
 from unmix.options import Options
 from unmix.plan.matching.match import Match, match, match_cube_alone
 from unmix.plan.sampling.masks import Mask, choose_mask
@@ -36,12 +37,13 @@ def settle_endmembers(
 ) -> Endmembers:
     library = source if isinstance(source, Library) else None
     sample, matched = _sample_and_match(images, mask, library, options)
-    scene = ScenePixels(images[sample.first_usable_image(matched.decoding)], matched.decoding, mask)
+    first = sample.first_usable_image(matched.decoding)
+    scene = ScenePixels(images[first], matched.decoding, mask)
     decisions: dict[str, Any] = {}
 
     def add(found: Found) -> tuple[Library, Match]:
         decisions.update(found.decisions)
-        return joined(scene.cube, library, matched, found)
+        return joined(scene.cube, library, matched, found, options.class_column)
 
     if isinstance(source, MarkedPlaces):
         whole = source.whole_scene
@@ -54,6 +56,9 @@ def settle_endmembers(
 
         library, matched = add(extract_endmembers(scene, library, matched, options))
     assert library is not None, "there is a library, or --extract"
+    if decisions and len(images) > 1:
+        text = f"The spectra from the scene are those of image {first + 1} of {len(images)}, and serve for all of them."
+        library = replace(library, notes=(*library.notes, Note("series", text)))
     return Endmembers(library, matched, scene, sample, decisions)
 
 

@@ -4,10 +4,13 @@ import math
 from typing import Any
 
 import numpy as np
+from affine import Affine
 
 from unmix.driver.tally import Tally, band_statistics
+from unmix.options.parsers import numbers_text
 from unmix.plan.scene import Plan
 from unmix.readers.cubes.cube import Grid, Window
+from unmix.readers.cubes.transforms import transform_point
 from unmix.writers.poor_fit import Patch, find_poor_patches
 from unmix.writers.store import BlockStore, band_groups
 
@@ -15,6 +18,8 @@ _PERCENTILES = {"p5": 5, "p25": 25, "median": 50, "p75": 75, "p95": 95}
 _MOST_PIXELS = 250_000
 _READ_SHAPE = (256, 4096)
 _PATCH_EXAMPLES = 12
+# Extraction samples a few rows of a few regions, which can miss a smaller share of a larger scene.
+_WELL_SAMPLED_PIXELS, _WELL_SAMPLED_SHARE = 100_000, 0.02
 
 
 def describe_fit(
@@ -42,17 +47,38 @@ def describe_fit(
             percentiles = np.percentile(sample, list(_PERCENTILES.values()))
             described[name] = {key: statistics[key][band] for key in ("mean", "minimum", "maximum")}
             described[name] |= dict(zip(_PERCENTILES, percentiles, strict=True))
-    return described, [_describe_patch(patch, maps["rsnr_db"], stride) for patch in find_poor_patches(**maps)]
+    patches = [_describe_patch(patch, maps["rsnr_db"], stride) for patch in find_poor_patches(**maps)]
+    for patch in patches:
+        if valid > _WELL_SAMPLED_PIXELS and patch["pixels"] < _WELL_SAMPLED_SHARE * valid:
+            patch["bounds"] = _bounds_around(patch["box"], grid)
+    return described, patches
 
 
 def suggest_extraction(plan: Plan, patches: list[dict[str, Any]]) -> str | None:
     if not patches:
         return None
     patch, extracted = patches[0], plan.endmember_decisions.get("extracted", {}).get("count", 0)
+    remedy = f"--extract {extracted + 1} can find it"
+    if "bounds" in patch:
+        library = " with this endmembers.csv as the library" * bool(extracted)
+        remedy = (
+            f"--extract 1 --bounds={numbers_text(patch['bounds'])}{library} can find it there, and writes an "
+            "endmembers.csv to use on the whole scene"
+        )
     return (
         f"About {patch['pixels']:,} pixels around row {patch['row']}, column {patch['column']} fit poorly. If their "
-        f"material is missing from the endmembers, --extract {extracted + 1} can find it."
+        f"material is missing from the endmembers, {remedy}."
     )
+
+
+def _bounds_around(box: list[int], grid: Grid) -> tuple[float, ...]:
+    """Return `--bounds` for a box of pixels and as much again on each side, in the cube's coordinates."""
+    top, left, bottom, right = box
+    around = Window(top, left, bottom + 1 - top, right + 1 - left).grown(min(bottom - top, right - left))
+    row, col, height, width = around.clipped(grid.window)
+    transform = grid.transform or Affine.translation(*(grid.cut_from[1][::-1] if grid.cut_from else (0, 0)))
+    corners = np.array([transform_point(transform, x, y) for x in (col, col + width) for y in (row, row + height)])
+    return tuple(float(f"{edge:.9g}") for edge in (*corners.min(axis=0), *corners.max(axis=0)))
 
 
 def _describe_patch(patch: Patch, rsnr_db: np.ndarray, stride: int) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 from unmix.notes import Note
 from unmix.plan.matching.match import Match
 from unmix.readers.cubes.cube import Cube, Grid
+from unmix.readers.libraries.classes import find_column
 from unmix.readers.libraries.detectors import JOINS_COLUMN
 from unmix.readers.libraries.library import Library
 from unmix.readers.text.band_labels import band_key
@@ -37,7 +38,9 @@ def place_columns(grid: Grid, rows: np.ndarray, cols: np.ndarray) -> dict[str, l
     return columns
 
 
-def joined(cube: Cube, library: Library | None, match: Match, found: Found) -> tuple[Library, Match]:
+def joined(
+    cube: Cube, library: Library | None, match: Match, found: Found, class_column: str | None
+) -> tuple[Library, Match]:
     """Return the library with the found spectra last, on the cube's bands and in reflectance, and its match."""
     before = 0 if library is None else len(library.names)
     match = replace(
@@ -53,6 +56,11 @@ def joined(cube: Cube, library: Library | None, match: Match, found: Found) -> t
         }
         classes = None if library.classes is None else [*library.classes, *(classes or names)]
         names = [*library.names, *names]
+    if class_column:
+        # The option then still finds the classes when these spectra are given back as the library.
+        title = find_column(metadata, class_column) or class_column
+        if title not in found.metadata:
+            metadata[title] = classes or names
     spectra = np.full((len(names), cube.band_count), np.nan)
     spectra[np.ix_(match.kept, match.decoding.bands)] = match.endmembers
     return Library(

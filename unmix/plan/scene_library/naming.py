@@ -37,7 +37,10 @@ def identify_spectra(found: Found, reference: Library, cube: Cube, match: Match)
     labels = [(reference.classes or reference.names)[index] for index in matched.kept]
     verdicts = identify(found.spectra[:, np.isin(match.decoding.bands, choice.used)], matched.spectra, labels)
 
-    rows, notes = [], []
+    rows, notes = [], [note for note in reference.notes if note.warning or note.topic != "classes"]
+    if (compared := len(choice.used)) < (bands := len(match.decoding.bands)):
+        text = f"{reference.source} covers {compared} of the {bands} bands used, and the names rest on those alone."
+        notes.append(Note("identify", text, warning=2 * compared < bands))
     for name, verdict in zip(found.names, verdicts, strict=True):
         rows.append(verdict._asdict())
         text = f"{name.capitalize()} is {verdict.label} ({verdict.angle_deg:.1f}° from it"

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
-from rasterio import warp
-from rasterio.crs import CRS
 
 from unmix.notes import Note
 from unmix.readers.cubes.cube import Grid
-from unmix.readers.gdal import GDAL_ERRORS
+from unmix.readers.cubes.geolocation import Geolocation
 from unmix.readers.marks.marks import Mark
+from unmix.readers.marks.placement import columns_and_rows
 
 # How far a pixel's centre must lie inside a polygon, in pixels. The first that leaves enough pixels is used: a pixel
 # clear of the edge's blur, then a pixel wholly inside, then one mostly inside.
@@ -39,48 +38,21 @@ class FeatureLocator:
     source: str
     features: list[Feature]
 
-    def locate(self, grid: Grid) -> tuple[list[Mark], list[Note]]:
+    def locate(self, grid: Grid, geolocation: Geolocation | None = None) -> tuple[list[Mark], list[Note]]:
         notes: list[Note] = []
         geometries = np.array([feature.geometry for feature in self.features], dtype=object)
         for crs in dict.fromkeys(feature.crs for feature in self.features):
             part = np.array([feature.crs == crs for feature in self.features])
-            geometries[part] = shapely.transform(
-                geometries[part], lambda xy, crs=crs: self._pixels(xy, crs, grid, notes)
-            )
+            xy = shapely.get_coordinates(geometries[part])
+            pixels, assumed = columns_and_rows(self.source, xy, crs, grid, geolocation)
+            geometries[part] = shapely.set_coordinates(geometries[part], pixels)
+            notes += assumed
         marks = [
             mark
             for feature, geometry in zip(self.features, geometries, strict=True)
             for mark in _marks(feature, geometry, grid)
         ]
-        return marks, notes
-
-    def _pixels(self, xy: np.ndarray, crs: str | None, grid: Grid, notes: list[Note]) -> np.ndarray:
-        """Return map coordinates as columns and rows, with NaN where they cannot be put on the grid."""
-        if grid.transform is None:
-            # QGIS shows an image without georeferencing below the x axis.
-            notes.append(Note("places", f"The cube has no georeferencing, so {self.source} is read as column and row."))
-            return xy * (1, -1) if (xy[:, 1] <= 0).all() else xy
-        # GeoJSON that names no CRS is read as degrees, though people also save map coordinates that way.
-        if crs and CRS.from_user_input(crs).is_geographic and len(xy) and np.median(np.abs(xy[:, 1])) > 90:
-            crs = None
-        if crs and grid.crs_wkt:
-            xy = _reprojected(xy, crs, grid.crs_wkt)
-        else:
-            lacking = "The cube" if crs else self.source
-            notes.append(Note("places", f"{lacking} names no usable CRS, so both are taken to be in the same one."))
-        inverse = ~grid.transform
-        return xy @ np.array([[inverse.a, inverse.d], [inverse.b, inverse.e]]) + (inverse.c, inverse.f)
-
-
-def _reprojected(xy: np.ndarray, source: str, target: str) -> np.ndarray:
-    """One point that the projection cannot show fails the whole call, so a failed call is halved."""
-    try:
-        moved = np.transpose(warp.transform(source, target, xy[:, 0], xy[:, 1])).reshape(-1, 2)
-        return np.where(np.isfinite(moved), moved, np.nan)
-    except GDAL_ERRORS:
-        if len(xy) <= 1:
-            return np.full(xy.shape, np.nan)
-        return np.vstack([_reprojected(half, source, target) for half in np.array_split(xy, 2)])
+        return marks, list(dict.fromkeys(notes))
 
 
 def _marks(feature: Feature, geometry: Any, grid: Grid) -> list[Mark]:
@@ -93,7 +65,7 @@ def _marks(feature: Feature, geometry: Any, grid: Grid) -> list[Mark]:
         return Mark(f"{kind} {feature.title}", feature.label, rows[some], cols[some], most_spectra)
 
     coordinates, nowhere = shapely.get_coordinates(geometry), np.empty((0, 2))
-    if not len(coordinates) or np.isnan(coordinates).any():
+    if not len(coordinates) or not np.isfinite(coordinates).all():
         return [mark("feature", nowhere)]
     if shapely.get_dimensions(geometry) == 0:
         return [mark("point", point[None]) for point in coordinates]
@@ -120,5 +92,7 @@ def _inside(polygon: Any, on_grid: Any) -> np.ndarray:
             centres = centres[shapely.contains_xy(core, centres)]
             if len(centres) >= (_ENOUGH_PIXELS if margin == _MARGINS[0] else 1):
                 return centres
-    # The polygon is smaller than a pixel.
+    if 2 * on_grid.area < polygon.area:
+        return np.empty((0, 2))  # it only grazes the scene
+    # The polygon is smaller or thinner than a pixel.
     return shapely.get_coordinates(on_grid.representative_point())

@@ -8,6 +8,7 @@ import numpy as np
 
 from unmix.notes import Note
 from unmix.readers.cubes.cube import Cube, Grid
+from unmix.readers.cubes.geolocation import Geolocation
 
 
 class Mark(NamedTuple):
@@ -21,8 +22,8 @@ class Mark(NamedTuple):
 
 
 class Locator(Protocol):
-    def locate(self, grid: Grid) -> tuple[list[Mark], list[Note]]:
-        """Return the marks on this grid, and what was inferred to put them there."""
+    def locate(self, grid: Grid, geolocation: Geolocation | None = None) -> tuple[list[Mark], list[Note]]:
+        """Return the marks on this grid, and what was inferred to put them there. A swath needs its `geolocation`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,12 @@ class MarkedPlaces:
 
     source: str  # as the user gave it, for messages
     files: tuple[Path, ...]
-    noun: str  # what the marks are called in messages
+    noun: str  # what a mark is called in messages
     locator: Locator
     notes: tuple[Note, ...] = ()
     whole_scene: Cube | None = None  # with --bounds, the cube before it was cut, since marks elsewhere count too
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    """Return "1 feature" or "2 features"."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
