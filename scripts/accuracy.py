@@ -1,7 +1,7 @@
-"""The tables of docs/accuracy.md.
+"""The tables of docs/accuracy.md and docs/minerals.md.
 
 pip install '.[benchmark]' && pip install --no-deps mesma==1.0.8
-python scripts/accuracy.py [cover] [powders] [minerals] [simulated]
+python scripts/accuracy.py [cover] [powders] [minerals] [extraction] [simulated]
 """
 
 import itertools
@@ -9,7 +9,9 @@ import sys
 
 import numpy as np
 import xarray as xr
+from accuracy_extraction import extraction
 from accuracy_fractions import cover, powders
+from accuracy_minerals import minerals
 from measuring import print_table, scenes_folder
 from simulated_scenes import FIELDS, simulate
 from threadpoolctl import threadpool_limits
@@ -59,6 +61,6 @@ def simulated():
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        for section in (cover, powders, simulated):
+        for section in (cover, powders, minerals, extraction, simulated):
             if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
                 section()
