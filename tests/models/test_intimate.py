@@ -134,6 +134,41 @@ def test_radiance_and_counts_are_refused(tmp_path):
     assert "Albedo depends on the scale" in notes_of(attempt(100, 100))
 
 
+@pytest.mark.parametrize(("kelvin", "peak"), [(5800, 1.0), (5800, 4), (3200, 9000)])
+def test_radiance_without_an_atmosphere_is_refused(kelvin, peak):
+    _, pixels, library = powders()
+    light = WAVELENGTHS**-5 / np.expm1(1.4388e7 / (WAVELENGTHS * kelvin))
+    with pytest.raises(unmix.InputError, match="fade as the sun or a lamp does"):
+        run(pixels * peak * light / light.max(), library)
+
+
+def test_a_poor_fit_alone_is_no_sign_of_radiance():
+    _, pixels, library = powders()
+    assert_on_simplex(run(pixels, library[:1] * (1 + 0.5 * np.sin(WAVELENGTHS / 90))).abundances.values, 1e-6)
+
+
+def test_eight_bit_values_need_a_scale():
+    truth, pixels, library = powders()
+    counts = np.round(255 * pixels).astype(np.uint8)
+    with pytest.raises(unmix.InputError, match="8-bit"):
+        run(counts, library)
+    np.testing.assert_allclose(run(counts, library, cube_scale=255).abundances, truth, atol=0.03)
+
+
+def test_spectra_from_the_scene_do_not_vouch_for_its_scale():
+    cube = xr.DataArray(1e4 * powders()[1], dims=("y", "x", "band"))
+    assert "scale itself, which was inferred" in unmix.unmix_cube(cube, extract=3, mixing="intimate").unmix_notes
+
+
+def test_grain_columns_may_mix_their_units():
+    sizes = ["45µm-75µm", "500 um to 1 mm", "0.5–1 mm", "~50", "<45", "2 millimetres"]
+    columns = {"grain radius": sizes, "density": ["2.65 g/cm3", "2650 kg/m3", "2650", "2,65", "2.65 g cm-3", "2.65"]}
+    library = unmix.Library(np.ones((6, 3)), metadata=columns)
+    assert grain_columns(library) == {"grain size": "grain radius", "density": "density"}
+    np.testing.assert_allclose(column_values(library, "grain radius"), [60, 750, 750, 50, 22.5, 2000])
+    np.testing.assert_allclose(column_values(library, "density"), 2.65)
+
+
 def test_geometry_needs_intimate_mixing_and_real_angles(command, pair):
     assert "--mixing intimate" in command(*pair, "--geometry", "45,10")[2]
     assert command(*pair, "--mixing", "intimate", "--geometry", "90,0")[0] == 2

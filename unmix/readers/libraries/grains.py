@@ -8,11 +8,14 @@ from unmix.readers.libraries.library import Library
 
 _TITLES = {
     "density": re.compile(r"((grain|particle|solid|mineral) ?)?(density|rho)\b|specific gravity"),
-    "grain size": re.compile(r"((mean|median) )?((grain|particle) ?(size|diameter)|diameter|size\b|d50\b)"),
+    "grain size": re.compile(
+        r"((mean|median) )?((grain|particle) ?(size|diameter|radius)|diameter|radius|size\b|d50\b)"
+    ),
 }
-_NUMBER = r"(\d+(?:[.,]\d*)?(?:e[-+]?\d+)?|[.,]\d+)"
-_VALUE = re.compile(rf"(?P<below>[<≤]=?)?\s*{_NUMBER}(?:\s*(?:-|–|to)\s*{_NUMBER})?\s*(?P<unit>\D.*)?")
-_MICROMETRES = {"nm": 1e-3, "mm": 1e3, "cm": 1e4}
+_AMOUNT = r"(\d+(?:[.,]\d*)?(?:e[-+]?\d+)?|[.,]\d+)\s*([^\W\d]*)"  # a number, and any letters of its unit
+_VALUE = re.compile(rf"(?P<below>[<≤]=?)?[~≈]?\s*{_AMOUNT}(?:\s*[-–]\s*{_AMOUNT})?(?:\D.*)?")
+_MICROMETRES = {"nm": 1e-3, "nano": 1e-3, "mm": 1e3, "mill": 1e3, "cm": 1e4, "cent": 1e4}
+_MOST_GRAMS_PER_CM3 = 100.0  # a greater density is in kg/m³
 
 
 def grain_columns(library: Library) -> dict[str, str]:
@@ -26,15 +29,22 @@ def grain_columns(library: Library) -> dict[str, str]:
 
 
 def column_values(library: Library, title: str) -> np.ndarray:
-    """Return a column as numbers above zero, with NaN for any other cell."""
-    return np.array([_value(cell) for cell in library.metadata[title]])
+    """Return a column as numbers above zero in one unit, with NaN for any other cell."""
+    values = np.array([_value(cell) for cell in library.metadata[title]])
+    is_density = grain_columns(library).get("density") == title
+    return np.where(is_density & (values > _MOST_GRAMS_PER_CM3), values / 1000, values)
 
 
 def _value(cell: str) -> float:
     """A sieved fraction, such as "45-75 µm" or "<45", counts as the middle of its range."""
-    match = _VALUE.fullmatch(cell.strip().casefold())
+    match = _VALUE.fullmatch(cell.strip().casefold().replace("to", " - "))
     if not match:
         return np.nan
-    ends = [float(end.replace(",", ".")) for end in match.group(2, 3) if end] + [0.0] * bool(match["below"])
-    value = sum(ends) / len(ends) * _MICROMETRES.get((match["unit"] or "").strip(), 1)
+    low, low_unit, high, high_unit = match.groups()[1:]
+    ends = [
+        float(number.replace(",", ".")) * _MICROMETRES.get((unit or "")[:4], 1)
+        for number, unit in ((low, low_unit or high_unit), (high, high_unit))
+        if number
+    ]
+    value = sum(ends) / (len(ends) + bool(match["below"]))
     return value if 0 < value < np.inf else np.nan
