@@ -30,10 +30,19 @@ from unmix.running.resuming import blocks_match_plan, describe_choices, interrup
 from unmix.writers.colours import band_colours
 from unmix.writers.endmember_table import ENDMEMBERS, write_endmembers
 from unmix.writers.folder import OutputFolder
+from unmix.writers.gis.maps import write_styled_maps
+from unmix.writers.gis.stac_item import write_item
 from unmix.writers.ownership import REPORT, SUMMARY
 from unmix.writers.rasters import describe_rasters, write_raster
 from unmix.writers.store import BlockStore
-from unmix.writers.summary import Summary, as_json_values, describe_plan, describe_results, write_summary
+from unmix.writers.summary import (
+    Summary,
+    as_json_values,
+    describe_acquisition,
+    describe_plan,
+    describe_results,
+    write_summary,
+)
 
 Progress = Callable[[str, float], None]
 
@@ -113,7 +122,8 @@ class Run:
             "folder": str(self.folder.path),
             "running": {"workers": layout.workers, "block_shape": layout.block_shape},
         }
-        self._note(*plan.notes, *layout.notes)
+        self._summary["acquired"], date_notes = describe_acquisition(self.cube)
+        self._note(*plan.notes, *layout.notes, *date_notes)
         return job, layout
 
     def _solve(
@@ -145,6 +155,7 @@ class Run:
             for done, raster in enumerate(rasters, start=1):
                 write_raster(staging / f"{raster.layer}.tif", raster, store, threads, self.options.cog)
                 self._progress("write", done / len(rasters))
+            write_styled_maps(staging, rasters, self._summary, store, threads, self.folder.ownership().must_skip)
             if job.plan.endmember_decisions or "pruned_to" in job.plan.model_decisions:
                 used = spectra_used(self.cube, self._library, job.plan.match, job.plan.model.spectra)
                 write_endmembers(staging / ENDMEMBERS, used)
@@ -152,6 +163,8 @@ class Run:
             self._resolve_name_clashes()  # so that the report shows the warnings
             with self._stage("report"):
                 self._write_report(job, job.preview, store, tally, staging)
+        self._resolve_name_clashes()  # so that the item lists no skipped file
+        write_item(staging, self.cube, self._summary_so_far())
         self._resolve_name_clashes()
         summary = self._summary_so_far()
         write_summary(staging / SUMMARY, summary)

@@ -3,12 +3,12 @@
 import errno
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import rasterio
@@ -24,7 +24,7 @@ from unmix.readers.cubes.cube import Cube, Grid, Window
 from unmix.readers.cubes.geolocation import Geolocation
 from unmix.readers.gdal import CACHE_BYTES, GDAL_ERRORS, blocks_are_on_disk, open_dataset
 from unmix.writers.geolocation import COORDINATES_LAYER, attach_geolocation, write_coordinates
-from unmix.writers.store import BlockStore, band_groups
+from unmix.writers.store import band_groups
 
 _TILE = 256
 _TILES_AT_ONCE = 16
@@ -38,6 +38,16 @@ class Raster:
     descriptions: tuple[str, ...]
     band_tags: list[dict[str, str]]
     geolocation: Geolocation | None = None
+    holds_codes: bool = False
+    dtype: str = "float32"
+    nodata: float = math.nan
+    colour_table: Mapping[int, tuple[int, ...]] | None = None
+
+
+class BandReader(Protocol):
+    """Gives a raster's values, as the block store does."""
+
+    def read(self, layer: str, bands: range, window: Window) -> np.ndarray: ...
 
 
 def describe_rasters(cube: Cube, plan: Plan, tally: Tally, is_skipped: Callable[[str], bool]) -> list[Raster]:
@@ -51,11 +61,11 @@ def describe_rasters(cube: Cube, plan: Plan, tally: Tally, is_skipped: Callable[
         tags = _statistics_tags(band_statistics(tally, layer), grid.height * grid.width)
         if LAYERS[layer].axis is Axis.BAND:
             _add_wavelength_tags(tags, plan)
-        rasters.append(Raster(layer, grid, names, tags, geolocation))
+        rasters.append(Raster(layer, grid, names, tags, geolocation, LAYERS[layer].holds_codes))
     return rasters
 
 
-def write_raster(path: Path, raster: Raster, store: BlockStore, threads: int, cog: bool) -> None:
+def write_raster(path: Path, raster: Raster, store: BandReader, threads: int, cog: bool) -> None:
     """Write one raster, and raise OSError unless the whole file reached the disk."""
     with _gdal(path):
         if raster.layer == COORDINATES_LAYER and raster.geolocation:
@@ -81,19 +91,21 @@ def _gdal(path: Path) -> Iterator[None]:
             raise OSError(errno.EIO, f"{path.name} could not be written in full") from error
 
 
-def _write_tiles(path: Path, raster: Raster, store: BlockStore, threads: int) -> None:
+def _write_tiles(path: Path, raster: Raster, store: BandReader, threads: int) -> None:
     grid = raster.grid
     profile = _layout(grid, threads) | {
         "height": grid.height,
         "width": grid.width,
         "count": len(raster.descriptions),
-        "dtype": "float32",
-        "nodata": np.nan,
+        "dtype": raster.dtype,
+        "nodata": raster.nodata,
         "crs": grid.crs_wkt,
         "transform": grid.transform,
     }
     with open_dataset(path, "w", **profile) as dataset:
         dataset.update_tags(TIFFTAG_SOFTWARE=f"unmix {__version__}")
+        if raster.colour_table:
+            dataset.write_colormap(1, raster.colour_table)
         if raster.geolocation:
             attach_geolocation(dataset, raster.geolocation, grid)
         for band, (name, tags) in enumerate(zip(raster.descriptions, raster.band_tags, strict=True), start=1):
@@ -121,7 +133,7 @@ def _copy_as_cog(source: Path, target: Path, raster: Raster, threads: int) -> No
     """
     halvings = max(math.ceil(math.log2(max(raster.grid.height, raster.grid.width) / _TILE)), 0)
     # Averaging keeps fractions between 0 and 1 and their sum at one, but would invent codes.
-    resampling = Resampling.nearest if LAYERS[raster.layer].holds_codes else Resampling.average
+    resampling = Resampling.nearest if raster.holds_codes else Resampling.average
     with rasterio.Env(COMPRESS_OVERVIEW="DEFLATE", ZLEVEL_OVERVIEW=1), open_dataset(source, "r+") as dataset:
         dataset.build_overviews([2**level for level in range(1, halvings + 1)], resampling)
     _check_complete(source)

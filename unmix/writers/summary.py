@@ -1,4 +1,4 @@
-"""The contents of summary.json."""
+"""Puts together, writes and reads summary.json."""
 
 import json
 import math
@@ -12,10 +12,12 @@ from unmix._version import __version__
 from unmix.driver.scoring import TruthErrors
 from unmix.driver.tally import Tally, band_statistics, truth_errors
 from unmix.errors import OutputError
+from unmix.notes import Note
 from unmix.plan.matching.decoding import PixelState
 from unmix.plan.outputs.truth import TruthPairing
 from unmix.plan.scene import Plan
-from unmix.readers.cubes.cube import Grid
+from unmix.readers.cubes.acquisition import find_acquisition
+from unmix.readers.cubes.cube import Cube, Grid
 from unmix.readers.libraries.library import Library
 from unmix.solvers.measures import decibels
 from unmix.writers.fit_summary import describe_fit, suggest_extraction
@@ -27,7 +29,7 @@ Summary = dict[str, Any]
 
 
 def describe_plan(request: dict[str, Any], plan: Plan, library: Library) -> Summary:
-    """The part that is known before any block is solved."""
+    """Return the part of the summary that is known before any block is solved."""
     matched = plan.match
     set_aside = np.setdiff1d(np.arange(len(library.names)), matched.kept)
     return {
@@ -75,8 +77,16 @@ def describe_results(grid: Grid, plan: Plan, tally: Tally, store: BlockStore, co
     }
 
 
+def describe_acquisition(cube: Cube) -> tuple[Summary | None, list[Note]]:
+    """Return the summary's `acquired`, and a note if the date had to be inferred from a name."""
+    if cube.sample_names is not None or (found := find_acquisition(cube)) is None:
+        return None, []
+    note = Note("date", f"The scene's date is taken as {found.moment}, from {found.source}.")
+    return found.described(), [note] if found.is_inferred else []
+
+
 def as_json_values(value: Any) -> Any:
-    """Plain dicts, lists and numbers, with None where strict JSON has no number."""
+    """Return the value as plain dicts, lists and numbers, with None where strict JSON has no number."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):

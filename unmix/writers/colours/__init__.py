@@ -13,6 +13,7 @@ import numpy as np
 
 from unmix.errors import InputError
 from unmix.notes import Note, listed
+from unmix.options import Options
 from unmix.plan.outputs.abundance_bands import choose_output_bands
 from unmix.plan.scene import Plan
 from unmix.readers.colours.declared import Declared, library_colours, marks_colours
@@ -51,6 +52,11 @@ def band_colours(cube: Cube, source: EndmemberSource, library: Library, plan: Pl
         colours += [known.get(band) or next(picked) for band in rest]
     notes = [Note("colours", f"Class colours come from {listed(chosen.origins)}.")] if chosen.origins else []
     return list(map(to_hex, colours)), notes
+
+
+def library_band_colours(library: Library, options: Options) -> list[str]:
+    """Return the colours that `band_colours` gives to the bands of a library."""
+    return list(map(to_hex, _Choice().for_library(library, options.per_spectrum, options.class_column or "class")))
 
 
 @dataclass

@@ -106,7 +106,7 @@ def meaning_of_spectrum(green: float, red: float, near: float, short_wave: float
     if near < 0.7 * green and not short_wave > 0.35 * green:
         return _WATER
     if short_wave < 0.25 * green:
-        return _SNOW
+        return _SNOW._replace(is_firm=False)
     if near > 1.1 * red > 1.2 * green:
         return _SOIL._replace(is_firm=False)
     return _GREY._replace(is_firm=False) if 0.85 * green < near < 1.25 * green else None

@@ -23,7 +23,7 @@ _TO_OKLAB = np.array(
     [[0.210454, 0.793618, -0.004072], [1.977998, -2.428592, 0.450594], [0.025904, 0.782772, -0.808676]]
 )
 
-_AMPLE, _CLEAR, _LEAST = 0.14, 0.09, 0.05  # distances between two classes' colours
+_AMPLE, _CLEAR, _LEAST = 0.14, 0.09, 0.07  # distances between two classes' colours
 _PULL = 0.35  # the distance from other classes that is given up to come a unit nearer the suggested colour
 _HUE_RANGE_DEG, _GREY_CHROMA = 14, 0.03
 _MOST_DISTINCT = 24  # no more colours than this can be told apart
@@ -45,6 +45,9 @@ def pick_colours(meanings: Sequence[Meaning | None], taken: Sequence[Rgb]) -> li
     for colour in dict.fromkeys(taken):
         nearest = np.minimum(nearest, _distances(_as_seen(np.array([colour]))[:, :, 0]))
     is_crowded = len(meanings) + len(taken) > _MOST_DISTINCT
+    if is_crowded:
+        # Hundreds of minerals would otherwise crowd into the greys and browns, and any few of them look alike.
+        meanings = [meaning if meaning and meaning.is_firm else None for meaning in meanings]
     firm = [index for index, meaning in enumerate(meanings) if meaning and meaning.is_firm]
     others = sorted(set(range(len(meanings))) - set(firm), key=lambda index: (meanings[index] is None, index))
 
