@@ -98,7 +98,7 @@ def test_spectra_give_the_hue(scale):
 )
 def test_colour_blind_readers_can_tell_classes_apart(names):
     assert least_difference(named(*names)) > 8
-    assert least_difference(["#d62728", "#5a7a20"]) < 8
+    assert least_difference(["#d62728", "#7e7e13"]) < 8, "red and olive are confused"
 
 
 def test_hundreds_of_spectra_all_differ():

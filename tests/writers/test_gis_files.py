@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pystac
+import pystac.validation
 import pytest
 import rasterio
 import rasterio.shutil
@@ -57,13 +58,13 @@ def test_dominant_has_the_largest_band_with_names_and_colours(tmp_path):
 
 def test_hundreds_of_bands_as_a_cloud_optimised_file(tmp_path):
     spectra = smooth_spectra(300)
-    numbers = np.tile([3, 260, 300], (2, 200))
+    numbers = np.tile([3, 260, 300], (2, 90))
     cube = write_tiff(tmp_path / "cube.tif", spectra[numbers - 1].astype(np.float32), WAVELENGTHS)
     summary = run(cube, tmp_path / "out", unmix.Library(spectra, wavelength_nm=WAVELENGTHS), cog=True)
     assert cog_validate(tmp_path / "out/dominant.tif", quiet=True)[0]
     with rasterio.open(tmp_path / "out/dominant.tif") as raster:
         assert (raster.read(1) == numbers).all()
-        assert raster.overviews(1) and set(raster.read(1, out_shape=(1, 150)).ravel()) <= {3, 260, 300}
+        assert raster.overviews(1) and set(raster.read(1, out_shape=(1, 135)).ravel()) <= {3, 260, 300}
         assert f"#{bytes(raster.colormap(1)[300][:3]).hex()}" == summary["cover"][299]["colour"]
     entries = ElementTree.parse(tmp_path / "out/dominant.qml").iter("paletteEntry")
     assert [each.get("value") for each in entries] == ["3", "260", "300"]

@@ -59,8 +59,8 @@ def run_batch(
             opened, ready = open_scene(cube, source, options)
             summary, skipped = unmix_scene(opened, ready, folder, options, progress, also_read)
         except Exception as error:
-            message = describe_failure(error)
-            details = f"\n{without_secrets(traceback.format_exc())}" if is_debugging() else ""
+            message = _without_address(describe_failure(error), cube)
+            details = f"\n{_without_address(traceback.format_exc(), cube)}" if is_debugging() else ""
             logger.error("%s%s", message, details)
             outcomes.append(Outcome(name, str(folder), "failed", error=message))
         else:
@@ -72,6 +72,11 @@ def run_batch(
     if any(entry.summary for entry in entries):
         announce(write_batch_files(output, entries, with_page=not options.no_report))
     return outcomes
+
+
+def _without_address(text: str, cube: str) -> str:
+    """Take secrets out of a text, also where the cube's address was handled as a path and no longer looks like one."""
+    return without_secrets(text.replace(str(Path(cube)), public_name(cube)) if is_address(cube) else text)
 
 
 def _entry(outcome: Outcome, cube: Cube | None, source: EndmemberSource, options: Options) -> Entry:

@@ -16,7 +16,7 @@ _DAY = r"(?:19[7-9]\d|20\d\d)"
 _DAY_IN_NAME = re.compile(rf"(?<!\d)({_DAY})([-_.]?)([01]\d)\2([0-3]\d)(?:\d{{4}}|\d{{6}})?(?!\d)")
 _PROCESSING_WORD = re.compile(
     r"(?<![a-z])(proc|(re)?process(ed|ing)?|creat(ed|ion)|export(ed)?|modified|download(ed)?|generated|produced"
-    r"|saved|updated|copy|backup|run|ver|version|v|c)[-_ .]?(on[-_ .]?)?$",
+    r"|saved|updated|copy|backup|ver|version)[-_ .]?(on[-_ .]?)?$|(?<![a-z])[vc]$",
     re.IGNORECASE,
 )
 # These products' names also hold a processing date, or count the days of the year.
