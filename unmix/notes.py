@@ -1,4 +1,4 @@
-"""The record of what was inferred or decided, shown on stderr and kept in the summary."""
+"""Records what was inferred or decided, to be shown on stderr and kept in the summary."""
 
 import logging
 from collections.abc import Iterable
@@ -10,7 +10,7 @@ logger = logging.getLogger("unmix")
 
 @dataclass(frozen=True)
 class Note:
-    """One line of plain words. `topic` is a short stable key, such as "scale" or "bands"."""
+    """Holds one message for the user. `topic` is a short stable key, such as "scale" or "bands"."""
 
     topic: str
     text: str
@@ -23,14 +23,14 @@ def announce(notes: Iterable[Note]) -> None:
 
 
 def listed(items: Iterable[object], most: int = 6) -> str:
-    """The first few items for a message, and a count of the rest."""
+    """Return the first few items as text for a message, with a count of the rest."""
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
 
 
 def runs(numbers: Iterable[int]) -> str:
-    """1, 2, 3, 7 as "1-3, 7"."""
+    """Return the numbers as ranges, so that 1, 2, 3, 7 gives "1-3, 7"."""
     groups = ([number for _, number in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]))
     return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in groups)
 

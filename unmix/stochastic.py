@@ -1,4 +1,4 @@
-"""The paper's inverse problems for Markov chains: sparse transition matrices and probabilistic Boolean networks."""
+"""Solves the paper's inverse problems for Markov chains: sparse transition matrices and Boolean networks."""
 
 import itertools
 import math
@@ -21,7 +21,7 @@ _REFUSED_BEYOND = 0.05
 
 @dataclass(frozen=True, eq=False)
 class BooleanNetworks:
-    """The networks in use, likeliest first."""
+    """Holds the networks with a probability above zero, likeliest first."""
 
     probabilities: np.ndarray  # (networks,)
     successors: np.ndarray  # (networks, states): the state that follows each state, counted from zero
@@ -29,7 +29,7 @@ class BooleanNetworks:
 
     @property
     def matrix(self) -> np.ndarray:
-        """Their column-stochastic transition matrix."""
+        """The column-stochastic transition matrix of the mixture of networks."""
         states = self.successors.shape[1]
         matrix = np.zeros((states, states))
         np.add.at(matrix, (self.successors, np.arange(states)), self.probabilities[:, None])
@@ -45,7 +45,7 @@ def transition_matrix(
     max_iter: int = 6000,
     constants: Constants | None = None,
 ) -> np.ndarray:
-    """A sparse row-stochastic X with d X ≈ d for each row d of `distributions`, by section 4.2.
+    """Return a sparse row-stochastic X with d X ≈ d for each row d of `distributions` (the paper's section 4.2).
 
     The defaults are those of the paper's Example 5.5, and so are δ₂ = 1e-5 and ρ₃ = 0.95.
     """
@@ -67,7 +67,7 @@ def transition_matrix(
 def boolean_networks(
     transitions: ArrayLike, *, solver: str = "gpg", sparsity: str | float = "auto", fixed_lambda: bool = False
 ) -> BooleanNetworks:
-    """Few Boolean networks, with probabilities, whose mixture has the column-stochastic matrix `transitions`.
+    """Return a few Boolean networks and their probabilities, whose mixture has the column-stochastic `transitions`.
 
     The candidates are all ways to pick one nonzero entry from each column. The keywords are those of `unmix.solve`.
     """
@@ -92,7 +92,7 @@ def boolean_networks(
 
 
 def _check_stochastic(vectors: np.ndarray, vector_name: str, entry_name: str) -> None:
-    """Messages count from one, as the paper does."""
+    """Refuse vectors that are not probabilities, and warn of a sum slightly off 1. Messages count from one."""
     for number, vector in enumerate(vectors, start=1):
         if (wrong := np.flatnonzero(~(vector >= 0))).size:
             raise InputError(

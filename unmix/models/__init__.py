@@ -1,1 +1,1 @@
-"""Mixing models: what is handed to the solver, and how its answer is read. Arrays only. Internal."""
+"""Holds the mixing models, which are steps that prepare arrays for the solver and interpret its answer."""

@@ -22,7 +22,7 @@ class Grouping:
         return (self.band_of_spectrum[:, None] == self.bands).astype(np.float64)
 
     def total(self, abundances: np.ndarray) -> np.ndarray:
-        """(pixels, spectra) to (pixels, len(bands))."""
+        """Sum abundances (pixels, spectra) within each output band, giving (pixels, len(bands))."""
         return abundances if self._membership is None else abundances @ self._membership
 
     def of(self, spectra: np.ndarray) -> "Grouping":

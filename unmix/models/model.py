@@ -56,7 +56,7 @@ class Model:
 
     @property
     def shares_of(self) -> str:
-        """What the fractions are shares of. The outermost step that changes it has the last word."""
+        """The quantity that the fractions are shares of, as set by the outermost step that changes it."""
         return next((step.shares_of for step in self.steps if step.shares_of), "area")
 
     def estimate(self, pixels: np.ndarray, partial: np.ndarray | None = None) -> Estimate:
@@ -81,7 +81,7 @@ class Model:
         return measure_fitted(estimate.fitted, observed, np.count_nonzero(estimate.weights, axis=1))
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave the solvers out: they are larger than the library and aligned in memory, so each process makes them."""
+        """Pickle the model without its solvers, which are large and aligned in memory. Each process makes its own."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property

@@ -110,7 +110,7 @@ class Step(ABC):
         """Return a function from (pixels, bands) to their estimate. `inner` prepares the steps inside this one."""
 
     def transform(self, spectra: np.ndarray) -> np.ndarray:
-        """Return spectra on all the bands used as the inner steps see them, for the plan to learn from."""
+        """Return the spectra as the inner steps see them. The plan calls this, with all the bands used."""
         return spectra
 
 
@@ -128,6 +128,6 @@ def prepare_steps(steps: Sequence[Step], problem: Problem) -> Estimator:
 
 
 def lengths(spectra: np.ndarray) -> np.ndarray:
-    """Return each spectrum's norm as a divisor, so one for a spectrum of zeros."""
+    """Return each spectrum's norm, or 1 for a spectrum of zeros, so that it is safe to divide by."""
     norms = np.sqrt(np.einsum("pb,pb->p", spectra, spectra))
     return np.where(norms > 0, norms, 1)

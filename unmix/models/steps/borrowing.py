@@ -13,7 +13,7 @@ from unmix.models.step import Borrowed, Estimator, Place, Prepare, Problem, Step
 
 @dataclass(frozen=True, eq=False)
 class Borrowing(Step):
-    """Hands the pixels down through the same transforms as the library. Each draw names those that it uses."""
+    """Adds the pixels to the problem, so that inner steps transform them like the library. Each draw picks some."""
 
     borrowed: Borrowed
 

@@ -1,4 +1,4 @@
-"""Offers some spectra only to the pixels that need them, so that they do not patch the misfit of all the others."""
+"""Offers some spectra only to the pixels that need them, so that they do not absorb the residuals of other pixels."""
 
 from dataclasses import dataclass
 

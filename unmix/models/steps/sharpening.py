@@ -1,4 +1,4 @@
-"""Undoes the pull of an average towards equal shares, which also makes absent classes exact zeros."""
+"""Corrects the bias of a mean of draws towards equal fractions, and sets absent classes to exactly zero."""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,4 @@
-"""`--spatial`: draws each pixel towards the neighbours that it cannot be told from, as far as noise explains.
+"""Averages each pixel with the neighbours that differ from it only by noise (`--spatial`).
 
 Pixels are compared in a few coordinates in which noise has unit variance. Among similar neighbours, each
 coordinate is shrunk towards their mean by the share of their variance that is noise (Lee's filter). So flat areas
@@ -26,7 +26,7 @@ class Smoother:
     axes: np.ndarray  # (coordinates, bands), orthonormal once bands are divided by their noise
 
     def context(self, reflectance: np.ndarray, usable: np.ndarray) -> np.ndarray:
-        """(rows, cols, bands) to each pixel's smoothed coordinates, then the share of its noise that is left."""
+        """Return each pixel's smoothed coordinates, followed by the share of its noise variance that is left."""
         count = len(self.axes)
         coordinates = np.zeros((*usable.shape, padded(count)))
         coordinates[usable, :count] = ((reflectance[usable] - self.centre) / self.noise) @ self.axes.T
@@ -35,7 +35,7 @@ class Smoother:
         return context
 
     def smoothed(self, pixels: np.ndarray, context: np.ndarray) -> np.ndarray:
-        """A pixel that lacks bands is left as it is."""
+        """Return the pixels rebuilt from their smoothed coordinates. One that lacks bands is left as it is."""
         whitened = (pixels - self.centre) / self.noise
         rest = whitened - (whitened @ self.axes.T) @ self.axes
         # The solver reads the noise level from what it cannot fit, so that part must shrink with the noise.

@@ -4,21 +4,21 @@ import numpy as np
 
 from unmix.models.steps.smoothing import Smoother
 
-_LEAST_NOISE = 1e-4  # of the signal
-_LEAST_OF_TYPICAL = 0.1  # or one resampled or smoothed band would take all the weight
+_LEAST_NOISE = 1e-4  # as a share of the root mean square of the pixels
+_LEAST_OF_TYPICAL = 0.1  # of the median noise; without this floor, one smoothed band would take all the weight
 _ROUNDS = 4
 _FEWEST_FOR_MEDIAN = 20  # pixels
 _MOST_COORDINATES = 24
 
 
 def estimate_noise(pixels: np.ndarray) -> np.ndarray:
-    """Return each band's standard deviation as what the other bands cannot predict, so texture is not counted."""
+    """Return each band's noise standard deviation, from the residual of its regression on the other bands."""
     count, bands = pixels.shape
     centred = pixels - pixels.mean(axis=0)
     covariance = centred.T @ centred / max(count - 1, 1)
     floor = _LEAST_NOISE**2 * (np.mean(pixels**2) or 1)
     if count < 2 * bands:
-        # Too few pixels to tell bands apart: one level, from the weaker half of the directions that they span.
+        # With too few pixels for the regression, all bands get one level, from the smaller half of the eigenvalues.
         spanned = np.linalg.eigvalsh(covariance)[::-1][: min(count - 1, bands)]
         level = np.mean(spanned[len(spanned) // 2 :]) * (count - 1) / max(count - 1, bands) if count > 2 else 0
         return np.full(bands, np.sqrt(max(level, floor)))
