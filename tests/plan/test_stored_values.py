@@ -168,3 +168,17 @@ def test_the_fit_and_the_scale_are_judged_with_the_model_in_use(model):
     unrelated = cube_of(PIXELS * (np.arange(10) % 2 + 0.02))
     warning = warnings_of(plan_of(unrelated, SPECTRA, **model))
     assert "fits this scene poorly" in warning and "--shade" not in warning
+
+
+def test_on_bright_scenes_of_varying_materials_the_offset_is_told_from_its_absence():
+    slope, warned = np.linspace(-1, 1, 10), {0: 0, 1000: 0}
+    bare = np.array([0.28 + 0.18 * slope, 0.3 + 0.1 * slope - 0.1 * slope**2, 0.16 + 0.03 * slope])
+    library = np.vstack([bare, np.where(slope < -0.4, 0.03, 0.4), 0.02 - 0.018 * slope])
+    for seed in range(12):
+        random = np.random.default_rng(seed)
+        level, tilt = 0.1 * random.normal(size=(2, 1, 3, 1)) + 0.12 * random.normal(size=(2, 144, 3, 1))
+        pixels = np.einsum("pe,peb->pb", random.dirichlet([1, 1, 1], 144), bare * (1 + level + 0.6 * tilt * slope))
+        counts = 10000 * (pixels + random.normal(0, 0.003, pixels.shape)).reshape(12, 12, 10)
+        for offset in warned:
+            warned[offset] += "--cube-offset -0.1" in warnings_of(plan_of(cube_of(counts + offset), library))
+    assert warned[1000] >= 11 and warned[0] <= 2, warned

@@ -1,7 +1,7 @@
 """Warns when the cube or the library seems to hold an offset that nothing declares.
 
 A known product's offset is suspected only if removing it leaves no negative reflectance. Then either the fit must
-clearly improve, or the darkest values must sit just above the offset while the fit does not clearly worsen.
+improve, or the darkest values must sit just above the offset while the fit does not clearly worsen.
 """
 
 from collections.abc import Iterator
@@ -17,7 +17,10 @@ from unmix.plan.matching.trial_fit import allows_shade, trial_fit
 _DARK_REFLECTANCE = (-0.03, 0.05)  # of water, shadow and leaves; atmospheric correction can overshoot zero
 _DARKEST_SHARE = 0.02
 _CLEAR_GAIN_DB = 4.0
+_SLIGHT_GAIN_DB = 1.5
+_CLEAR_RISE = 0.08  # most of Sentinel-2's offset
 _CLEAR_LOSS_DB = 3.0
+_SHAPE_LOSS_DB = 5.0  # in a fit whose brightness is free
 _NOISE_LEVEL_DB = 40.0  # a fit this good has nothing left to gain
 _MOST_PRODUCT_BANDS = 13
 _SMALLEST_RMSE = 1e-4  # the rounding of counts
@@ -87,17 +90,21 @@ def _suspicions(cube: Stored, library: Stored, scales: Scales, options: Options)
         # Residuals are compared in the cube's stored units, or its larger scale would always win.
         unit_ratio = scales.cube / coding.scale if side == "cube" else 1.0
         gain_db, rsnr_db = _gain_db(present, other, unit_ratio, shade=options.shade)
+        # A scene that is merely brighter or darker than its library gains too, but not when brightness is free.
+        free_db = _gain_db(present, other, unit_ratio, shade=True, brightening=_BRIGHTEST_FACTOR)[0]
+        rescaled = not np.isclose(coding.scale, getattr(scales, side))
+        keeps_shape = rescaled or free_db > -_SHAPE_LOSS_DB
         # Both sides must then have dark values. If neither had any, they may share the offset, which does no harm.
         is_dark = all(_darkest(values) < _DARK_REFLECTANCE[1] for values in other.values())
-        if is_likely and is_dark and (gain_db > -_CLEAR_LOSS_DB or library_scale != scales.library):
+        if is_likely and is_dark and ((gain_db > -_CLEAR_LOSS_DB and keeps_shape) or library_scale != scales.library):
             yield _Suspicion(gain_db, side, coding)
         elif rsnr_db < _NOISE_LEVEL_DB:
-            # A scene that is merely brighter or darker than its library gains too, but not when brightness is free.
-            free_db = _gain_db(present, other, unit_ratio, shade=True, brightening=_BRIGHTEST_FACTOR)[0]
             if options.normalize == "brightness":
                 gain_db = max(gain_db, free_db)
-            rescaled = not np.isclose(coding.scale, getattr(scales, side))
-            if gain_db >= _CLEAR_GAIN_DB and (free_db >= 0 or rescaled):
+            is_clear = gain_db >= _CLEAR_GAIN_DB and (free_db >= 0 or rescaled)
+            # Variation within classes hides most of the gain, so in a product's counts a little is enough.
+            is_hinted = gain_db >= _SLIGHT_GAIN_DB and (free_db >= 0 or (keeps_shape and _is_raised(present)))
+            if is_clear or (is_likely and is_hinted):
                 yield _Suspicion(gain_db, side, coding)
 
 
@@ -111,6 +118,12 @@ def _codings(stored: Stored, scale: float) -> list[_Coding]:
 def _darkest(spectra: np.ndarray) -> float:
     """Return the lowest value in the darkest band, leaving out a few outliers."""
     return float(np.quantile(spectra, _DARKEST_SHARE, axis=0, method="lower").min())
+
+
+def _is_raised(reading: dict[str, np.ndarray]) -> bool:
+    """Say whether, in every band, even the cube's dark pixels lie well above the library's lowest value."""
+    dark = np.quantile(reading["cube"], _DARKEST_SHARE, axis=0)
+    return bool((dark - reading["library"].min(axis=0)).min() >= _CLEAR_RISE)
 
 
 def _gain_db(
