@@ -72,6 +72,9 @@ SHAPES = {
     ],
     "long, with band labels": [["name", "band", "value"], *([name, f"X{nm}", value] for name, nm, value in LONG)],
     "pairs": [["wavelength", "grass", "wavelength", "litter", "wavelength.2", "soil"], *PAIRS],
+    "pairs, named over the wavelengths": [["grass", "", "litter", "", "soil", ""], *PAIRS],
+    "long, as R melts a matrix": [["Var1", "Var2", "value"], *LONG],
+    "long, with foreign titles, by wavelength": [["проба", "длина", "КСЯ"], *sorted(LONG, key=lambda row: row[1])],
     "pairs, named above": [["grass", "", "litter", "", "soil", ""], ["Wavelength (nm)", "%R"] * 3, *PAIRS],
     "remarks above columns": [*REMARKS, ["wavelength", *NAMES], *COLUMNS],
     "remarks above rows": [*REMARKS, ["name", *NM], *ROWS],
@@ -163,6 +166,7 @@ def test_spectra_that_are_coarse_or_start_late_do_not_make_a_table_long(tmp_path
         ["B11", "B12", "B2", "B8", "B8A"],
         ["SR_B4", "SR_B2", "SR_B7", "SR_B5", "SR_B3"],
         ["NIR", "Red", "blue", "RedEdge", "SWIR 1"],
+        ["B01", "B02", "B3N", "B04", "B05"],
     ],
     ids=lambda bands: bands[0],
 )
@@ -202,6 +206,56 @@ def test_names_of_bands_and_of_spectra_are_told_apart(tmp_path, text, names, ban
     library = read_text(tmp_path, text)
     assert (library.names, library.band_names) == (names, bands)
     np.testing.assert_array_equal(library.spectra, [[0.1, 0.3], [0.2, 0.4]])
+
+
+@pytest.mark.parametrize("turn", ["rows", "columns", "long"])
+@pytest.mark.parametrize("bands", ["XS1 XS2 XS3 SWIR", "R G B RE NIR", "Blue Green Red IR", "RED BROADNIR NIR SWIR1"])
+def test_bands_of_unknown_name_beside_colours_are_kept(tmp_path, bands, turn):
+    bands = bands.split()
+    values = SPECTRA[:, : len(bands)].tolist()
+    rows = [["name", "plot", *bands, "NDVI"], *([n, 1, *v, 0.3] for n, v in zip(NAMES, values, strict=True))]
+    if turn == "long":
+        rows = [
+            ["name", "band", "value"],
+            *([r[0], *pair] for r in rows[1:] for pair in zip(bands, r[2:], strict=False)),
+        ]
+    library = read(tmp_path, transposed([["band", *rows[0][1:]], *rows[1:]]) if turn == "columns" else rows)
+    assert (list(library.names), list(library.band_names)) == (NAMES, bands)
+    np.testing.assert_array_equal(library.spectra, values)
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        (",a,b\n1,0.1,0.5\n2,0.3,0.2\n3,0.2,0.4", ("a", "b")),
+        ("a b\n1 0.1 0.5\n2 0.3 0.2\n3 0.2 0.4", ("a", "b")),
+        (",M3,M4,M5\n0,0.1,0.3,0.2\n1,0.5,0.2,0.4", ("0", "1")),
+        ("1,0.1,0.3,0.2\n2,0.5,0.2,0.4", ("1", "2")),
+        ("band,channel,b\n1,0.1,0.5\n2,0.3,0.2\n3,0.2,0.4", ("channel", "b")),
+    ],
+)
+def test_a_column_that_counts_is_no_band_and_no_spectrum(tmp_path, text, names):
+    library = read_text(tmp_path, text)
+    assert library.names == names
+    np.testing.assert_array_equal(library.spectra, [[0.1, 0.3, 0.2], [0.5, 0.2, 0.4]])
+
+
+@pytest.mark.parametrize("smooth", [True, False])
+def test_a_matrix_numbered_both_ways_has_its_spectra_in_columns_only_if_they_are_smooth(tmp_path, smooth):
+    matrix = (np.sin(np.arange(40)[:, None] / [5, 7, 9]) + 1).round(4) if smooth else SPECTRA.T[:40]
+    library = read(tmp_path, [["", 0, 1, 2], *numbered(matrix.tolist(), 0)])
+    np.testing.assert_array_equal(library.spectra, matrix.T if smooth else matrix)
+
+
+def test_a_few_untitled_wavelengths_with_a_thousands_mark(tmp_path):
+    library = read_text(tmp_path, ";a;b\n490;0,1;0,5\n842;0,3;0,2\n1.610;0,2;0,4\n2.190;0,1;0,3")
+    assert (library.names, library.wavelength_nm.tolist()) == (("a", "b"), [490, 842, 1610, 2190])
+
+
+def test_a_stray_byte_does_not_garble_the_rest_of_a_utf8_file(tmp_path):
+    (tmp_path / "a.csv").write_bytes("name,400,500\nforêt,0.1,0.2\n".encode() + "béton,0.3,0.4\n".encode("cp1252"))
+    library = unmix.read_library(tmp_path / "a.csv")
+    assert library.names == ("forêt", "béton") and "cp1252" in library.notes[0].text
 
 
 def test_a_first_band_with_no_values_keeps_its_place(tmp_path):
@@ -249,6 +303,8 @@ def test_names_that_differ_in_unicode_form_are_one(tmp_path):
         ("cp866", ["трава", "Почва сухая", "вода"]),
         ("cp932", ["草地", "アスファルト", "水"]),
         ("cp932", ["草地", "土壌", "森林"]),
+        ("euc_jp", ["スギ", "アスファルト", "水田"]),
+        ("gbk", ["水", "土", "草"]),
         ("gbk", ["植被", "土壤", "水体"]),
         ("cp950", ["植被", "土壤", "水體"]),
         ("cp949", ["잔디", "토양", "아스팔트"]),

@@ -12,7 +12,8 @@ from unmix.readers.text.encodings import first_bytes, read_lines
 from unmix.readers.text.units import Wavelengths, to_nanometres
 
 _DTYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
-_DATA_SUFFIXES = ("", ".img", ".dat", ".bsq", ".bil", ".bip", ".raw", ".bin", ".sli", ".lib", ".rfl", ".envi", ".flt")
+_LAYOUT_SUFFIXES = (".bsq", ".bil", ".bip")
+_RARER_SUFFIXES = (".raw", ".bin", ".sli", ".lib", ".rfl", ".envi", ".flt")
 _RASTER_SUFFIXES = (".tif", ".tiff", ".jp2")
 _KEY_ALIASES = {"wavelengths": "wavelength", "wavelength unit": "wavelength units"}
 _OTHER_SPACES = re.compile(r"[^\S\n]")
@@ -94,7 +95,11 @@ class EnviHeader:
         """Return the file beside this header that it describes."""
         says_tiff = "tif" in (self.fields.get("file type", "") + self.fields.get("interleave", "")).lower()
         first = (".sli",) if self.is_library else _RASTER_SUFFIXES if says_tiff else ()
-        for suffix in (*first, *_DATA_SUFFIXES, *(() if self.is_library else _RASTER_SUFFIXES)):
+        layout = "." + self.fields.get("interleave", self.fields.get("layout", "")).lower()
+        # Where copies in several layouts share a stem, the header's own comes first.
+        own = (layout,) if layout in _LAYOUT_SUFFIXES else ()
+        usual = ("", ".img", ".dat", *own, *_LAYOUT_SUFFIXES, *_RARER_SUFFIXES)
+        for suffix in (*first, *usual, *(() if self.is_library else _RASTER_SUFFIXES)):
             for ending in (suffix, suffix.upper(), suffix + ".gz"):
                 if (data := self.path.with_name(self.path.stem + ending)).is_file():
                     return data

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from unmix.errors import InputError, NoValidPixelError
-from unmix.notes import Note
+from unmix.notes import Note, listed
 from unmix.options import Options
-from unmix.plan.matching.band_names import NamePairing, pair_by_name
+from unmix.plan.matching.band_names import NamePairing, pair_by_name, without_stray_columns
 from unmix.plan.matching.cube_bands import DROPPED_BY_SAMPLE, BandChoice, choose_cube_bands
 from unmix.plan.matching.decoding import Decoding, PixelState
 from unmix.plan.matching.library_bands import FEW_BANDS, match_library_bands
@@ -58,6 +58,8 @@ def match(cube: Cube, library: Library, sample: np.ndarray, options: Options) ->
 
 
 def _match(cube: Cube, library: Library, sample: np.ndarray, options: Options) -> Match:
+    given, library = library, without_stray_columns(library, cube)
+    strays = [name for name in given.band_names or () if name not in (library.band_names or ())]
     has_wavelengths = cube.wavelength_nm is not None and library.wavelength_nm is not None
     pairing = NamePairing() if has_wavelengths else pair_by_name(cube, library)
     labelled = _with_library_wavelengths(cube, library, pairing)
@@ -78,6 +80,7 @@ def _match(cube: Cube, library: Library, sample: np.ndarray, options: Options) -
     notes = [
         *choice.notes(),
         *matched.notes,
+        *([Note("bands", f"Left out the library's {listed(strays)}, which name no band.")] if strays else []),
         *_cube_notes(cube, scales.cube, declared_pixels, pixels, offset, options),
         *_scale_note("Library", scales.library, options.library_scale, library.scale, inferred=not spectra.scale),
         *offset_warnings(pixels, spectra, scales, options),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from unmix.readers.text.band_labels import parse_band_label, wavelengths_in_labels
+from unmix.readers.text.numbers import detect_number_style
 from unmix.readers.text.units import Wavelengths, to_nanometres, unit_in
 
 # Names such as "Band 120" count bands: no imaging spectrometer starts this far into the ultraviolet.
@@ -87,13 +88,14 @@ def names_of(texts: Iterable[object], bands: int) -> tuple[str, ...] | None:
 
 
 def _wavelengths_in_descriptions(name: str, descriptions: Sequence[str], fwhm: np.ndarray | None) -> Wavelengths:
-    labels = [label for text in descriptions if (label := parse_band_label(text))]
+    style = detect_number_style(name, re.findall(r"\d[\d.,]*\d", " ".join(descriptions)), delimiter="")
+    labels = [label for text in descriptions if (label := parse_band_label(text, style))]
     if any(
         label.key and not label.units and label.prefix and (label.number or 0) < _SHORTEST_UNITLESS_NM
         for label in labels
     ):
         return Wavelengths()
-    return wavelengths_in_labels(name, descriptions, fwhm=fwhm)
+    return wavelengths_in_labels(name, descriptions, fwhm=fwhm, style=style)
 
 
 def _numbers_in(value: Any) -> list[Any]:

@@ -11,7 +11,7 @@ from unmix.errors import InputError
 from unmix.readers.tables.cells import Row
 from unmix.readers.text.band_labels import BandLabel, parse_band_label
 from unmix.readers.text.numbers import NumberStyle
-from unmix.readers.text.units import are_band_numbers
+from unmix.readers.text.units import are_band_numbers, misread_thousands
 
 WAVELENGTH_LABEL = re.compile(
     r"\W*(wave ?(length|number)|wellenl|longueur|longitud de|cent(er|re|ral)[ _]wave).*"
@@ -24,8 +24,10 @@ VALUE_LABEL = re.compile(
     r"\W*((mean|surface)[ _.])?(refl.*|values?|rho|rfl|rrs|r|y|mean|albedo|emissivity)", re.IGNORECASE
 )
 ROW_NUMBER_LABEL = re.compile(r"\W*(f?id|object_?id|ogc_fid|index|no\.?|unnamed: 0)", re.IGNORECASE)
+_BAND_CODE = re.compile(r"(oa|xs|[mi])\d+(_.*)?|[rgbn]", re.IGNORECASE)
 _NAMED = "named"
 _TITLED_ROWS = 8
+_SMOOTH_FROM, _SMOOTH_SHARE = 20, 0.7  # rows, and the share of steps that go the way of the one before
 
 
 class Evidence(IntEnum):
@@ -60,6 +62,11 @@ def find_layout(source: object, head: list[Row], style: NumberStyle) -> Layout:
         )
     if in_columns and down > max(across, Evidence.COUNTING):
         return in_columns
+    if in_columns and in_rows and down == Evidence.COUNTING and across <= Evidence.BAND_NAMES:
+        # Both are only numbered, as pandas and R write a bare matrix.
+        body = head[in_rows.first_data :]
+        if len(body) > len(in_rows.band_columns) and _is_smooth_downwards(body, in_rows.band_columns, style):
+            return Layout(True, in_rows.first_data, in_columns.axis)
     return in_rows or _layout_without_axis(head, numeric, style)
 
 
@@ -104,7 +111,7 @@ def _evidence(labels: list[BandLabel], ordered_anyhow: bool) -> Evidence:
     if numbers.min() < 0 or len(set(numbers)) < 0.8 * len(numbers):
         return Evidence.NONE
     named = bool(labels[0].prefix or labels[0].units)
-    steps = np.sign(np.diff(numbers))
+    steps = np.sign(np.diff(np.where(misread_thousands(numbers), 1e3 * numbers, numbers)))
     # A spectrum rises and falls; an axis turns back only where two detectors overlap.
     if not (named or ordered_anyhow or abs(steps.sum()) >= 0.9 * len(steps)):
         return Evidence.NONE
@@ -202,11 +209,27 @@ def _has_other_numbers(row: Row, column: int, style: NumberStyle) -> bool:
     return any(style.is_number(cell) for other, cell in enumerate(row.cells) if other != column)
 
 
+def _is_smooth_downwards(body: list[Row], columns: tuple[int, ...], style: NumberStyle) -> bool:
+    """Say whether the columns mostly keep rising or falling, as spectra do. Unrelated values do one time in three."""
+    values = np.array([[style.parse(cell_at(row, column)) for column in columns] for row in body], dtype=np.float64)
+    steps = np.diff(values, axis=0)
+    return len(body) >= _SMOOTH_FROM and bool(np.mean(steps[1:] * steps[:-1] > 0) > _SMOOTH_SHARE)
+
+
 def _layout_without_axis(head: list[Row], numeric: list[int], style: NumberStyle) -> Layout:
     """Guess the layout of a table whose bands have unknown names, or none."""
     first = next(index for index, count in enumerate(numeric) if 2 * count > max(numeric))
     body, width = head[first:], len(head[first].cells)
     columns = [c for c in range(width) if 2 * sum(style.is_number(cell_at(row, c)) for row in body[:9]) > len(body[:9])]
+    if len(body) > 1 and [cell_at(row, 0) for row in body] in _countings(len(body)):
+        # The first column numbers the bands or the spectra, and holds no values either way.
+        titles = head[first - 1].cells if first else []
+        if len(titles) == width and not titles[0] and all(titles[1:]) and columns == list(range(width)):
+            if not (any(map(is_metadata_name, titles)) or all(map(_BAND_CODE.fullmatch, titles[1:]))):
+                return Layout(True, first, 0)
+            return Layout(False, first, first - 1, tuple(c for c in columns[1:] if not is_metadata_name(titles[c])))
+        if not first and len(body) <= width:
+            return Layout(False, first, None, tuple(columns[1:]))
     header = head[first - 1] if first and all(cell_at(head[first - 1], column) for column in columns) else None
     if header and is_axis_title(header.cells[0]):
         return Layout(True, first, 0)
@@ -218,10 +241,15 @@ def _layout_without_axis(head: list[Row], numeric: list[int], style: NumberStyle
     ):
         return Layout(True, first, 0 if header and not header.cells[0] else None)
     if header:
-        columns = [column for column in columns if not _is_metadata_name(header.cells[column])]
+        columns = [column for column in columns if not is_metadata_name(header.cells[column])]
     return Layout(False, first, first - 1 if header else None, tuple(columns))
 
 
-def _is_metadata_name(cell: str) -> bool:
+def _countings(count: int) -> list[list[str]]:
+    return [[str(start + step) for step in range(count)] for start in (0, 1)]
+
+
+def is_metadata_name(cell: str) -> bool:
+    """Say whether a title is that of a name, a row number, a place or a year."""
     place = re.fullmatch(r"lat|latitude|lon|long|longitude|x|y|year", cell, re.IGNORECASE)
     return bool(place or HEADER_LABEL.fullmatch(cell) or ROW_NUMBER_LABEL.fullmatch(cell))

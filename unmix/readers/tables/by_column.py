@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,12 +13,14 @@ from unmix.readers.tables.band_axis import BAND_LABEL, ROW_NUMBER_LABEL, WAVELEN
 from unmix.readers.tables.body import BROKEN_BAND, FWHM, NOT_A_SPECTRUM, Table
 from unmix.readers.tables.cells import Row
 from unmix.readers.tables.long_form import bands_repeat, unclear_values
-from unmix.readers.text.band_labels import band_key, parse_band_label
+from unmix.readers.tables.unknown_bands import unknown_bands
+from unmix.readers.text.band_labels import band_key, is_colour, parse_band_label
 
 _LABEL_COLUMNS = 8
 
 
 def read_spectra_in_columns(table: Table) -> Library:
+    unknown = _admit_unknown_bands(table)
     body, axis = table.head[table.layout.first_data :], table.layout.axis
     width = max(len(row.cells) for row in (body if table.ragged else (body[0], body[len(body) // 2])))
     # A column of words holds remarks. An empty one may belong to a spectrum that starts further down.
@@ -31,7 +34,7 @@ def read_spectra_in_columns(table: Table) -> Library:
     titles = [" ".join(filter(None, (cell_at(row, column) for row in headers))) for column in range(width)]
     columns = sorted(filled + [column for column in columns if titles[column]])
 
-    rows, values, other_rows = _read_body(table, columns, titles)
+    rows, values, other_rows = _read_body(table, columns, titles, unknown)
     bands = ["" if axis is None else cell_at(row, axis) for row in rows]
     if axis is not None and all(bands) and bands and bands_repeat(bands):
         raise unclear_values(table.source, [titles[at] or f"column {at + 1}" for at in columns])
@@ -53,6 +56,22 @@ def read_spectra_in_columns(table: Table) -> Library:
         if BAND_LABEL.fullmatch(titles[at]) and all(band_key(cell_at(row, at)) for row in rows):
             bands = [cell_at(row, at) for row in rows]
     return table.library(values[np.array(is_spectrum, dtype=bool)], metadata, wavelengths, bands)
+
+
+def _admit_unknown_bands(table: Table) -> set[str]:
+    """Return the unknown names among bands named by colour, and start the table's values at the first band."""
+    first, axis = table.layout.first_data, table.layout.axis
+    if axis is None or not is_colour(cell_at(table.head[first], axis)):
+        return set()
+    labels = [cell_at(row, axis) for row in table.head]
+    values = {
+        index: np.array(list(map(table.style.parse, row.cells[axis + 1 :])), dtype=np.float64)
+        for index, row in enumerate(table.head)
+        if not is_axis_title(labels[index])
+    }
+    found = unknown_bands(labels, values, [index for index in values if index >= first and band_key(labels[index])])
+    table.layout = replace(table.layout, first_data=min([first, *found]))
+    return {labels[index] for index in found}
 
 
 def _header_rows(table: Table, columns: list[int], width: int) -> list[Row]:
@@ -82,16 +101,19 @@ def _header_rows(table: Table, columns: list[int], width: int) -> list[Row]:
     return [row for row in headers[::-1] if len(row.cells) <= longest or not any(row.cells[width:])] or headers[:1]
 
 
-def _read_body(table: Table, columns: list[int], titles: list[str]) -> tuple[list[Row], np.ndarray, list[Row]]:
+def _read_body(
+    table: Table, columns: list[int], titles: list[str], unknown: set[str]
+) -> tuple[list[Row], np.ndarray, list[Row]]:
     """Return the bands' rows, their values as (columns, bands), and the rows of metadata among named bands."""
     rows: list[Row] = []
     other_rows, values, axis = [], [], table.layout.axis
-    first = None if axis is None else parse_band_label(cell_at(table.head[table.layout.first_data], axis), table.style)
+    labels = () if axis is None else (cell_at(row, axis) for row in table.head[table.layout.first_data :])
+    first = parse_band_label(next((label for label in labels if label not in unknown), ""), table.style)
     for row, numbers in table.numeric_rows(columns, titles) if columns else ():
         label = "" if axis is None else cell_at(row, axis)
         if NOT_A_SPECTRUM.fullmatch(label):
             table.skipped.append(row.number)
-        elif first and not parse_band_label(label, table.style):
+        elif first and label not in unknown and not parse_band_label(label, table.style):
             if not first.key or BROKEN_BAND.fullmatch(label):
                 raise table.not_a_wavelength(row, axis or 0)
             other_rows.append(row)
@@ -108,7 +130,9 @@ def _describes_bands(table: Table, column: int, title: str, values: np.ndarray, 
     if np.isnan(values).all() or (len(values) > 2 and values[0] in (0, 1) and (np.diff(values) == 1).all()):
         return True
     if (values == np.round(values)).all() and (
-        ROW_NUMBER_LABEL.fullmatch(title) or (not title and column < (table.layout.axis or 0))
+        ROW_NUMBER_LABEL.fullmatch(title)
+        or BAND_LABEL.fullmatch(title)
+        or (not title and column < (table.layout.axis or 0))
     ):
         return True
     if WAVELENGTH_LABEL.fullmatch(title) and np.nanmin(values) > 0.19 and 2 * (np.diff(values) > 0).sum() > len(values):
@@ -116,4 +140,6 @@ def _describes_bands(table: Table, column: int, title: str, values: np.ndarray, 
         if not any(np.allclose(values * factor, axis, rtol=1e-3) for factor in (1, 1e3, 1e-3)):
             raise InputError(f"{table.source}: has wavelength columns that differ. Give all spectra the same one.")
         return True
-    return any(pattern.fullmatch(title) for pattern in (FWHM, NOT_A_SPECTRUM, BAND_LABEL))
+    # A river's channel is a spectrum, unlike a column that rises all the way.
+    is_axis = BAND_LABEL.fullmatch(title) and (np.diff(values) > 0).all()
+    return bool(is_axis or FWHM.fullmatch(title) or NOT_A_SPECTRUM.fullmatch(title))

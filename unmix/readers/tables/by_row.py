@@ -7,12 +7,14 @@ from unmix.readers.limits import check_library_size
 from unmix.readers.tables.band_axis import WAVELENGTH_LABEL, cell_at
 from unmix.readers.tables.body import BROKEN_BAND, FWHM, NOT_A_SPECTRUM, Table
 from unmix.readers.tables.cells import Row
-from unmix.readers.text.band_labels import band_key, parse_band_label
+from unmix.readers.tables.unknown_bands import unknown_bands
+from unmix.readers.text.band_labels import band_key, is_colour, parse_band_label
 
 
 def read_spectra_in_rows(table: Table) -> Library:
     columns, axis = table.layout.band_columns, table.layout.axis
     header = Row(0, [""] * len(table.head[table.layout.first_data].cells)) if axis is None else table.head[axis]
+    columns = _with_unknown_bands(table, header, columns)
     others = sorted(set(range(len(header.cells))) - set(columns))
     _refuse_broken_band(table, header, others)
     spectra, labels, fwhm = [], [], None
@@ -38,6 +40,17 @@ def read_spectra_in_rows(table: Table) -> Library:
     if wavelengths.centre_nm is None and any(map(band_key, bands)):
         table.note_numeric_metadata(metadata)
     return table.library(np.array(spectra), metadata, wavelengths, bands)
+
+
+def _with_unknown_bands(table: Table, header: Row, columns: tuple[int, ...]) -> tuple[int, ...]:
+    if not any(is_colour(header.cells[column]) for column in columns[:1]):
+        return columns
+    body = table.head[table.layout.first_data :]
+    values = {
+        column: np.array([table.style.parse(cell_at(row, column)) for row in body], dtype=np.float64)
+        for column in range(len(header.cells))
+    }
+    return tuple(sorted([*columns, *unknown_bands(header.cells, values, columns)]))
 
 
 def _refuse_broken_band(table: Table, header: Row, others: list[int]) -> None:

@@ -38,7 +38,7 @@ def _is_header_of(above: list[Row], row: Row, body: list[Row], style: NumberStyl
     width, row_names = _filled_width(row) + 1, [below.cells[0] for below in body[:2]]
     padded = len(row.cells) >= width
     return (
-        bool(row.cells[0])
+        all(row.cells[: width - 1])
         and not row.cells[0].startswith("#")
         and all(name and not HEADER_LABEL.fullmatch(name) and not is_axis_title(name) for name in row_names)
         and all(2 * len(below.cells) > width and any(map(style.is_number, below.cells[1:])) for below in body[:2])

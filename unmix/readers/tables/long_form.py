@@ -2,6 +2,7 @@
 
 import re
 from array import array
+from collections import Counter, defaultdict
 from itertools import groupby
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from unmix.readers.limits import check_library_size
 from unmix.readers.tables.band_axis import ROW_NUMBER_LABEL, VALUE_LABEL, WAVELENGTH_LABEL, cell_at, is_axis_title
 from unmix.readers.tables.body import FWHM, NOT_A_SPECTRUM, Table
 from unmix.readers.tables.cells import Row
-from unmix.readers.text.band_labels import parse_band_label
+from unmix.readers.text.band_labels import band_key, parse_band_label
 
 _IDENTIFIER = re.compile(
     r"(?!band|channel).*(name|class|(?<![a-z])id|spectrum|sample|material|endmember|label|species|variable|file).*",
@@ -49,10 +50,36 @@ def find_long_form(table: Table) -> LongForm | None:
             continue
         body = [row for row in table.head[index + 1 :] if any(map(table.style.is_number, row.cells[:_WIDEST]))]
         for axis in sorted(axes, key=lambda column: not WAVELENGTH_LABEL.fullmatch(header.cells[column])):
-            if len(body) > 1 and all(parse_band_label(cell_at(row, axis), table.style) for row in body[:4]):
+            labels = [cell_at(row, axis) for row in body]
+            known = all(parse_band_label(label, table.style) for label in labels[:4])
+            if len(body) > 1 and (known or _are_repeated_names(table, labels)):
                 column = _value_column(table, header, body, axes, axis)
                 return None if column is None else LongForm(index, axis, column)
-    return None
+    return _find_untitled_long_form(table)
+
+
+def _are_repeated_names(table: Table, labels: list[str]) -> bool:
+    """Say whether a column holds the same few names again and again, as for bands called M1 or XS2."""
+    names = Counter(label for label in labels if label and not table.style.is_number(label))
+    return names.total() == len(labels) and len(names) > 2 and bands_repeat(labels)
+
+
+def _find_untitled_long_form(table: Table) -> LongForm | None:
+    """Recognise names, wavelengths and values by their content, under titles such as R's Var1, Var2 and value."""
+    if len(table.head) <= _FEW_BANDS:
+        return None
+    header, *body = table.head
+    name, band, value = range(len(header.cells) - 3, len(header.cells))
+    if not 0 <= name <= 2 or any(map(table.style.is_number, header.cells)) or any(map(band_key, header.cells)):
+        return None
+    grids = defaultdict(list)
+    for row in body:
+        if table.style.parse(cell_at(row, name)) is not None or not table.style.is_number(cell_at(row, band)):
+            return None
+        grids[cell_at(row, name)].append(table.style.parse(cell_at(row, band)) or 0.0)
+    first, *others = grids.values()
+    rises = len(first) > 2 and first == sorted(set(first))
+    return LongForm(0, band, value) if rises and all(grid == first[: len(grid)] for grid in others) else None
 
 
 def _value_column(table: Table, header: Row, body: list[Row], axes: list[int], axis: int) -> int | None:
@@ -130,12 +157,14 @@ def _read_columns(table: Table, form: LongForm) -> tuple[np.ndarray, dict[int, _
     titles = table.head[form.header].cells
     seen: dict[int, dict[str, int]] = {at: {} for at in range(len(titles)) if at != form.value_column}
     codes, values = {at: array("i") for at in seen}, array("d")
+    labels = [cell_at(row, form.band_column) for row in table.head[form.header + 1 :]]
+    names = set(labels) if _are_repeated_names(table, labels) else set()
     for row in table.rows_from(form.header + 1):
         if NOT_A_SPECTRUM.fullmatch(row.cells[0]):
             table.skipped.append(row.number)
             continue
         band, value = cell_at(row, form.band_column), table.style.parse(cell_at(row, form.value_column))
-        if band not in seen[form.band_column] and not parse_band_label(band, table.style):
+        if band not in seen[form.band_column] and band not in names and not parse_band_label(band, table.style):
             if value is not None and not np.isnan(value):
                 raise table.not_a_wavelength(row, form.band_column)
             table.skipped.append(row.number)

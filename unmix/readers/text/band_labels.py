@@ -18,10 +18,13 @@ _WITH_UNIT = re.compile(rf"(?<![\d.,])({_NUMBER})[ _(\[]*(nm|[uμ]m|nanomet[a-z]
 _PREFIXED = re.compile(rf"(?P<prefix>\D*?)[ _.:=-]*(?P<number>{_NUMBER})(?P<suffix>[ _(\[]*[^\W\d]*[)\]]?)")
 _BAND_PREFIXES = {"", "x", "b", "band", "ch", "channel", "wl", "w", "wvl", "wavelength", "r", "nm", "v"}
 _SHORTEST_WAVELENGTH_NM, _LONGEST_WAVELENGTH_UM = 200, 20
-# A sensor's band number, alone or inside a longer name: B8A, SR_B4, band_4, T33UUU_B04_20m.
-_NUMBERED = re.compile(r"(?:^|[\W_])(?:(?:band|channel|ch)[ _.-]*|b_?|^(?=0?8a$))0*(\d{1,4}a?)(?![a-z\d]|[.,]\d)")
+# A sensor's band number, alone or inside a longer name: B8A, SR_B4, band_4, T33UUU_B04_20m, ASTER's B3N.
+_NUMBERED = re.compile(
+    r"(?:^|[\W_])(?:(?:band|channel|ch)[ _.-]*|b_?|^(?=0?8a$))0*(\d{1,4}a?)(?:(?<=3)n)?(?![a-z\d]|[.,]\d)"
+)
+_POSITION_FIRST = re.compile(r"band ?\d+ ?: ?(.+)")  # as QGIS shows a band: "Band 1: B02"
 _COLOUR = re.compile(
-    r"(?:sr|band|mean|median|refl(?:ectance)?)?"
+    r"(?:sr|toa|boa|nbart?|band|mean|median|refl(?:ectance)?)?"
     r"(coastal|blue|green|yellow|orange|rededge|red|v?nir|narrownir|mir|watervapor|cirrus|swir|pan|tir)"
     r"0*(\d{0,2})(?:band|mean|median|refl(?:ectance)?)?"
 )
@@ -30,7 +33,7 @@ _SYNONYMS = (
     (r"vegetationrededge|^v?re(?=\d*$)", "rededge"),
     (r"nearinfrared|nearir", "nir"),
     (r"nirnarrow", "narrownir"),
-    (r"shortwave(infrared|ir)", "swir"),
+    (r"shortwave(infrared|ir)|^mir(?=[12]$)", "swir"),
     (r"swir16$", "swir1"),
     (r"swir22$", "swir2"),
     (r"vapour", "vapor"),
@@ -84,9 +87,25 @@ def band_key(text: str | None) -> str | None:
     a name. A number comes before a colour, so "B4 (Red)" gives "b4".
     """
     text = _folded(text)
+    if (shown := _POSITION_FIRST.fullmatch(text)) and _NUMBERED.search(shown[1]):
+        text = shown[1]
     if numbered := _NUMBERED.search(text):
         return f"b{numbered[1]}"
-    word = re.sub(r"[\W_]+", "", _WITH_UNIT.sub("", re.sub(r"[(\[].*[)\]]", "", text)))
+    return _colour_in(re.sub(r"[(\[].*[)\]]", "", text))
+
+
+def colour_key(text: str | None) -> str | None:
+    """Return the key of a band's colour even beside its number, so "B4 (Red)" gives "red"."""
+    return band_key(text) if is_colour(text) else _colour_in(_NUMBERED.sub("", _folded(text)))
+
+
+def is_colour(text: str | None) -> bool:
+    """Say whether the text names a band by its colour alone, as Red and SWIR1 do."""
+    return bool((key := band_key(text)) and not key[1].isdecimal())
+
+
+def _colour_in(text: str) -> str | None:
+    word = re.sub(r"[\W_]+", "", _WITH_UNIT.sub("", text))
     for pattern, usual in _SYNONYMS:
         word = re.sub(pattern, usual, word)
     return colour[1] + colour[2] if (colour := _COLOUR.fullmatch(word)) else None

@@ -19,6 +19,8 @@ def guess_code_page(content: bytes) -> str:
     sample = b" ".join(words)
     if 2 * sum(map(_looks_western, words)) > len(words):
         return "cp1252"
+    if re.search("[ァ-ヶー]{4}", _decoded(sample, "euc_jp")):
+        return "euc_jp"  # its katakana would also pass for everyday Big5
     shares = {page: share(text) for page, share in _USUAL_SHARES.items() if (text := _decoded(sample, page))}
     best = max(shares.values(), default=0)
     candidates = [page for page, share in shares.items() if share >= max(best - 0.03, _LEAST_USUAL_SHARE)]

@@ -20,6 +20,16 @@ _MARKS = (
 )
 _PROBE_BYTES = 4096
 _SAMPLE_BYTES = 200_000
+_MIXED = "UTF-8 mixed with cp1252"  # as when a row is pasted in from an older program
+_AS_WESTERN = "unmix.cp1252"
+
+
+def _stray_as_western(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_AS_WESTERN, _stray_as_western)
 
 
 @contextmanager
@@ -54,7 +64,10 @@ def encoding_of(path: Path) -> str:
             return wide
         if _decodes(path, "utf-8-sig"):
             return "utf-8-sig"
-        guess = guess_code_page(_lines_beyond_ascii(path))
+        sample = _lines_beyond_ascii(path)
+        if _is_mostly_utf8(sample):
+            return _MIXED
+        guess = guess_code_page(sample)
         return next(name for name in (guess, "cp1252", "latin-1") if _decodes(path, name))
 
 
@@ -71,8 +84,10 @@ def read_text(path: Path) -> str:
 
 @contextmanager
 def _opened(path: Path, encoding: str | None) -> Iterator[TextIO]:
+    encoding = encoding or encoding_of(path)
+    codec, errors = ("utf-8-sig", _AS_WESTERN) if encoding == _MIXED else (encoding, "strict")
     try:
-        with reading(path), path.open(encoding=encoding or encoding_of(path)) as file:
+        with reading(path), path.open(encoding=codec, errors=errors) as file:
             yield file
     except UnicodeError:
         raise InputError(f"{path}: its text is damaged or cut short. Save it again as UTF-8.") from None
@@ -107,6 +122,14 @@ def _lines_beyond_ascii(path: Path) -> bytes:
             if len(sample) > _SAMPLE_BYTES:
                 break
     return bytes(sample)
+
+
+def _is_mostly_utf8(sample: bytes) -> bool:
+    """Say whether the bytes that are not UTF-8 are strays. In another code page they would come in runs."""
+    text = sample.decode("utf-8", "surrogateescape")
+    strays = re.findall("[\udc80-\udcff]+", text)
+    valid = len(re.findall("[^\0-\x7f\udc80-\udcff]", text))
+    return valid > 0 and (valid >= 4 * len("".join(strays)) or all(len(run) == 1 for run in strays))
 
 
 def _decodes(path: Path, encoding: str) -> bool:

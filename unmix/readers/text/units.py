@@ -44,7 +44,7 @@ def to_nanometres(
         return Wavelengths(1e7 / centres, None if fwhm is None else 1e7 * fwhm / centres**2)
 
     notes: tuple[Note, ...] = ()
-    if (short := _misread_thousands(centres)).any():
+    if (short := misread_thousands(centres)).any():
         text = f"{source}: a wavelength such as {centres[short][0]:.3f} is taken as {1e3 * centres[short][0]:g}."
         centres, notes = np.where(short, 1e3 * centres, centres), (Note("wavelengths", text),)
     factor, typical = _factor(units), float(np.sort(centres)[len(centres) // 2])
@@ -66,7 +66,7 @@ def are_band_numbers(values: np.ndarray) -> bool:
     return bool((values == np.round(values)).all() and values.min() < _OPTICAL_NM[0])
 
 
-def _misread_thousands(centres: np.ndarray) -> np.ndarray:
+def misread_thousands(centres: np.ndarray) -> np.ndarray:
     """Mark the values whose dot separates thousands, as in 998, 999, 1.000, 1.001."""
     short = centres < 20
     leaps = short.any() and not short.all() and centres[~short].min() >= 190

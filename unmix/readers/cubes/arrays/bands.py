@@ -69,6 +69,8 @@ def declared_fills(attrs: dict[str, Any]) -> list[float]:
 
 
 def _may_be_wavelengths(coordinate: Variable) -> bool:
+    if coordinate.dtype.kind in "iu" and (steps := coordinate.values()).min() >= 300 and steps.max() >= 700:
+        return True  # no sensor numbers its bands so high
     return coordinate.dtype.kind == "f" or unit_in(str(coordinate.attrs.get("units", ""))) is not None
 
 
