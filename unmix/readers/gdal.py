@@ -15,6 +15,7 @@ import rasterio
 from rasterio.errors import NotGeoreferencedWarning
 
 from unmix.errors import InputError
+from unmix.readers.addresses import without_secrets
 from unmix.readers.cubes.cube import Grid, Window
 
 # GDAL's own errors do not descend from RasterioError, and rasterio has no public name for their base class.
@@ -39,10 +40,14 @@ def gdal_errors(name: object, cause: str, remedy: str, **settings: Any) -> Itera
         with rasterio.Env(**_SETTINGS, **settings):
             yield
     except _READING_ERRORS as error:
-        detail: BaseException = error
-        while detail.__cause__:
-            detail = detail.__cause__
-        raise InputError(f"{name}: {cause} ({' '.join(str(detail).split()).rstrip('.')}). {remedy}") from None
+        raise InputError(f"{name}: {cause} ({without_secrets(innermost_message(error))}). {remedy}") from None
+
+
+def innermost_message(error: BaseException) -> str:
+    """Return the first of GDAL's chained messages, which names the cause, as one line."""
+    while error.__cause__:
+        error = error.__cause__
+    return " ".join(str(error).split()).rstrip(".")
 
 
 def open_dataset(path: Path | str | BytesIO, *arguments: Any, **keywords: Any) -> Any:

@@ -9,8 +9,9 @@ from typing import Any
 
 from unmix.options import DECLARATIONS, Options, flag, option_values
 from unmix.options.presets import PRESETS
+from unmix.readers.addresses import Downloaded
 from unmix.readers.cubes.aligned import raster_files
-from unmix.readers.cubes.cube import Cube
+from unmix.readers.cubes.cube import Cube, RemoteStamp
 from unmix.readers.libraries.library import Library
 from unmix.readers.libraries.loading import read_library
 from unmix.readers.marks.opening import EndmemberSource
@@ -34,11 +35,15 @@ def describe_request(cube: Cube, source: EndmemberSource, options: Options) -> d
             "crs": grid.crs_wkt,
             "transform": None if grid.transform is None else list(grid.transform)[:6],
             "files": _stamps(cube.files),
+            **({"remote_files": [stamp._asdict() for stamp in cube.remote_files]} if cube.remote_files else {}),
         },
         "library": _describe_source(source),
     }
     for name in _INPUT_FILE_OPTIONS:
-        if path := getattr(options, name):
+        if isinstance(path := getattr(options, name), Downloaded):
+            stamp = RemoteStamp(path.copy.name, path.copy.stat().st_size, path.sha256)
+            inputs[name] = {"path": str(path), "files": [], "remote_files": [stamp._asdict()]}
+        elif path:
             inputs[name] = {"path": path, "files": _stamps(_files_behind(name, path))}
     return {"inputs": inputs, "settings": _settings(options), "turned_off": turned_off(options)}
 
@@ -63,6 +68,8 @@ def input_files(cube: Cube, source: EndmemberSource, options: Options) -> list[P
 
 
 def _files_behind(option: str, path: str) -> Sequence[Path]:
+    if isinstance(path, Downloaded):
+        return []
     return (read_library(path).files if option == "identify" else raster_files(path)) or [Path(path)]
 
 
@@ -111,7 +118,7 @@ def _is_same_input(earlier: dict[str, Any] | None, now: dict[str, Any] | None, s
     """Return whether two descriptions are of the same content. How a path is spelt does not count."""
     if earlier is None or now is None:
         return earlier is now
-    if ("sha256" in now) != ("sha256" in earlier):
+    if ("sha256" in now) != ("sha256" in earlier) or earlier.get("remote_files") != now.get("remote_files"):
         return False
     if "sha256" in now:
         band_names = now.get("band_names")

@@ -11,12 +11,13 @@ from typing import Any
 from unmix.errors import InputError, OutputError, UnmixError
 from unmix.notes import Note, announce, listed
 from unmix.options import Options, parse_options
-from unmix.readers.addresses import address_path, is_address
+from unmix.readers.addresses import address_of, address_path, require_local
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.cubes.opening import read_scene
 from unmix.readers.libraries.library import Library
 from unmix.readers.marks.marks import MarkedPlaces
 from unmix.readers.marks.opening import EndmemberSource, open_endmember_source
+from unmix.running.downloads import local_copies
 from unmix.running.provenance import changes, input_files
 from unmix.running.stages import Progress, Run
 from unmix.writers.folder import OutputFolder
@@ -42,6 +43,7 @@ def unmix_file(
     the share of it that is done, from any thread.
     """
     parsed = parse_options(options)
+    require_local(library, "the library")
     try:
         source = open_endmember_source(library, parsed)
     except InputError:
@@ -61,9 +63,9 @@ def open_scene(path: PathLike, source: EndmemberSource, options: Options) -> tup
 
 def cube_stem(path: PathLike) -> str:
     """Return the name that a cube's results go under."""
-    if is_address(path):
+    if address_of(path):
         # An escaped name may hold anything, and some characters cannot be in a folder's name.
-        path = re.sub(r'[\\:*?"<>|\x00-\x1f]', "_", str(address_path(str(path))))
+        path = re.sub(r'[\\:*?"<>|\x00-\x1f]', "_", str(address_path(path)))
     path = Path(path).absolute()
     if re.fullmatch(r"MTD_MSIL\w+\.xml|manifest\.safe", path.name, re.IGNORECASE):
         path = path.parent  # every Sentinel-2 product has these names
@@ -79,6 +81,18 @@ def unmix_scene(
     also_read: Iterable[Path] = (),
 ) -> tuple[Summary, bool]:
     """Return the summary, and whether `resume` found it already there. No file in `also_read` is replaced."""
+    with local_copies(options) as with_copies:
+        return _unmix_scene(cube, source, path, with_copies, progress, also_read)
+
+
+def _unmix_scene(
+    cube: Cube,
+    source: EndmemberSource,
+    path: Path,
+    options: Options,
+    progress: Progress | None,
+    also_read: Iterable[Path],
+) -> tuple[Summary, bool]:
     folder = OutputFolder(path, [*input_files(cube, source, options), *also_read])
     run = Run(cube, source, folder, options, progress)
     if options.dry_run:

@@ -9,6 +9,7 @@ from typing import Any
 from unmix.errors import InputError, OutputError
 from unmix.notes import logger
 from unmix.options import parse_options
+from unmix.readers.addresses import require_local
 from unmix.readers.marks.opening import is_image_of_several_bands, open_endmember_source
 from unmix.running.batch import describe_failure, is_debugging, run_batch
 from unmix.running.single_cube import unmix_file
@@ -24,6 +25,7 @@ def run_command(
     with messages.shown():
         try:
             cubes, library = _cubes_and_library(paths, keywords)
+            require_local(library, "the library")
             if len(cubes) == 1:
                 summary = unmix_file(cubes[0], library, output, progress=messages.progress, **keywords)
             else:

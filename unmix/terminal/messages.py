@@ -9,6 +9,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.text import Text
 
 from unmix.notes import logger
+from unmix.readers.addresses import without_secrets
 from unmix.running.batch import is_debugging
 from unmix.terminal.native_output import native_stderr_switch
 
@@ -45,9 +46,10 @@ class Messages(logging.Handler):
         self._stage, self._task = "", self._bar.add_task("", total=1.0, visible=False)
 
     def emit(self, record: logging.LogRecord) -> None:
+        text = without_secrets(self.format(record))
         # A run goes on to its result even if nobody can read its messages.
         with suppress(OSError):
-            self._console.print(Text.assemble(_PREFIXES.get(record.levelno, ""), self.format(record)), soft_wrap=True)
+            self._console.print(Text.assemble(_PREFIXES.get(record.levelno, ""), text), soft_wrap=True)
 
     def progress(self, stage: str, share: float) -> None:
         if stage != self._stage:

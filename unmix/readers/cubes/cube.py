@@ -65,6 +65,14 @@ class Grid:
         return Window(0, 0, self.height, self.width)
 
 
+class RemoteStamp(NamedTuple):
+    """Identifies the version of a file on a server, or of a document that points to such files."""
+
+    name: str
+    bytes: int
+    version: str
+
+
 class PixelSource(Protocol):
     """Reads a cube's pixels. It pickles as its arguments, holds no open file, and serves any number of threads."""
 
@@ -76,9 +84,9 @@ class PixelSource(Protocol):
 class Cube:
     """An image as its file describes it. Per-band arrays are in file order, and None when not declared."""
 
-    name: str  # as the user gave it, for messages
+    name: str  # as the user gave it, for messages; an address without its secrets
     format: str
-    files: tuple[Path, ...]  # every file that the pixels or metadata come from
+    files: tuple[Path, ...]  # every local file that the pixels or metadata come from
     grid: Grid
     band_count: int
     dtype: np.dtype  # of what `source` returns
@@ -97,6 +105,7 @@ class Cube:
     missing_quality: MissingLayer | None = None
     geolocation: Geolocation | None = None
     sample_names: tuple[str, ...] | None = None  # of the rows, for a table of spectra: a cube one pixel wide
+    remote_files: tuple[RemoteStamp, ...] = ()
     acquired: datetime | None = None
     notes: tuple[Note, ...] = ()
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from unmix.errors import InputError
 from unmix.options import Options
+from unmix.readers.addresses import address_of, public_name, require_local
 from unmix.readers.cubes.cloud_mask import with_cloud_mask
 from unmix.readers.cubes.crop import crop_cube
 from unmix.readers.cubes.cube import Cube
@@ -20,7 +21,8 @@ from unmix.readers.signatures import ORDER
 
 def read_scene(path: str | os.PathLike[str], options: Options, library_bands: int | None = None) -> Cube:
     """Return the cube as the options describe and crop it."""
-    cube = read_cube(Request(os.fspath(path), Path(path), options, library_bands))
+    name = public_name(path)
+    cube = read_cube(Request(name, Path(name), options, library_bands, address_of(path)))
     if options.bounds is not None:
         cube = crop_cube(cube, options.bounds)
     return with_cloud_mask(with_overrides(cube, options), options.cloud_mask)
@@ -40,6 +42,7 @@ def with_overrides(cube: Cube, options: Options) -> Cube:
     if options.nodata is not None:
         cube = replace(cube, nodata=options.nodata, band_nodata=None)
     if options.wavelengths:
+        require_local(options.wavelengths, "--wavelengths")
         given = read_wavelength_file(options.wavelengths, cube.band_count)
         notes = (*(note for note in cube.notes if note.topic != "wavelengths"), *given.notes)
         fwhm_nm = cube.fwhm_nm if given.fwhm_nm is None else given.fwhm_nm

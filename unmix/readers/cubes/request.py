@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 
 from unmix.options import Options
+from unmix.readers.addresses import Downloaded
 from unmix.readers.envi_header import EnviHeader, find_envi_header
 from unmix.readers.hdf5 import open_hdf5
 from unmix.readers.signatures import is_hdf5, is_library_table
@@ -15,14 +16,19 @@ from unmix.readers.text.encodings import first_bytes
 class Request:
     """A cube to open. Each fact about it is looked up when a format first asks, and only once."""
 
-    name: str  # as the user gave it; a format for addresses reads this, and comes before those that use `path`
+    name: str  # as the user gave it, but an address is without its secrets
     path: Path
     options: Options = field(default_factory=Options)
     library_bands: int | None = None  # tells the band axis of an array that labels none
+    address: str | None = field(default=None, repr=False)  # whole; its format comes before those that use `path`
+
+    def __post_init__(self) -> None:
+        if isinstance(self.name, Downloaded) and self.path == Path(self.name):
+            object.__setattr__(self, "path", self.name.copy)
 
     def for_part(self, path: Path) -> "Request":
         """Return the request for one file of a product, under the name that the user gave."""
-        return replace(self, path=path)
+        return replace(self, path=path, address=None)
 
     @cached_property
     def head(self) -> bytes:

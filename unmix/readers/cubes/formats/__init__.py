@@ -18,6 +18,7 @@ from unmix.readers.cubes.formats import (
     netcdf,
     pace,
     prisma,
+    remote,
     spectra_table,
     tanager,
     tiff_pages,
@@ -37,6 +38,7 @@ class Format(Protocol):
 
 # The first to recognise a cube reads it, so a product comes before the general format that it is stored in.
 FORMATS: tuple[Format, ...] = (
+    remote,
     zarr_store,
     matlab,
     wyvern,

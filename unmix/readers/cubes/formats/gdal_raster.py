@@ -4,7 +4,7 @@ import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from rasterio.windows import Window as RasterWindow
 from unmix.errors import InputError
 from unmix.notes import Note
 from unmix.readers.cubes.band_tags import BandTags, names_of
-from unmix.readers.cubes.cube import Cube, Window
+from unmix.readers.cubes.cube import Cube, PixelSource, Window
 from unmix.readers.cubes.missing_values import declared_nodata
 from unmix.readers.cubes.raster_geolocation import with_raster_geolocation
 from unmix.readers.cubes.request import Request
@@ -35,40 +35,51 @@ DAMAGED = "The file is damaged or incomplete: copy it again."
 
 
 @dataclass(frozen=True)
-class _RasterSource:
-    path: Path
+class RasterLayout:
+    """Says which bands of a dataset are the cube's, and reads them from it."""
+
     bands: tuple[int, ...]
     dtype: np.dtype
-    direct: bool  # uncompressed and pixel-interleaved, so the file's bytes are already in our order
     mask_band: int | None  # 0 for the dataset's mask, or the index of an alpha band
-    is_virtual: bool
 
-    def read(self, window: Window) -> np.ndarray:
+    def read(self, dataset: Any, window: Window) -> np.ndarray:
         place = RasterWindow.from_slices(*window.slices)
-        cause = f"rows {window.row + 1} to {window.row + window.height} cannot be read"
-        fault = "A file behind it is missing or unreadable: restore it" if self.is_virtual else DAMAGED.rstrip(".")
-        remedy = f"{fault}, or use --bounds to avoid that part."
-        with gdal_errors(self.path, cause, remedy, GTIFF_DIRECT_IO=self.direct), open_dataset(self.path) as dataset:
-            if self.direct:
-                # A direct read past the end of a truncated file reports nothing.
-                if not blocks_are_on_disk(dataset, window, [1], allow_sparse=True):
-                    raise InputError(f"{self.path}: {cause}. {remedy}")
-                image = np.empty((window.height, window.width, len(self.bands)), dtype=self.dtype)
-                dataset.read(self.bands, window=place, out=image.transpose(2, 0, 1))
-            else:
-                # GDAL holds two more copies of a block while it decodes it, so large ones take turns.
-                block_bytes = math.prod(dataset.block_shapes[0]) * len(self.bands) * self.dtype.itemsize
-                with _decoding_large_block if block_bytes > _LARGE_BLOCK_BYTES else nullcontext():
-                    image = self._read_planes(dataset, place).transpose(1, 2, 0)
-            if self.mask_band is not None:
-                read = dataset.read if self.mask_band else dataset.read_masks
-                image[read(self.mask_band or 1, window=place) == 0] = np.nan
+        # GDAL holds two more copies of a block while it decodes it, so large ones take turns.
+        block_bytes = math.prod(dataset.block_shapes[0]) * len(self.bands) * self.dtype.itemsize
+        with _decoding_large_block if block_bytes > _LARGE_BLOCK_BYTES else nullcontext():
+            image = self._read_planes(dataset, place).transpose(1, 2, 0)
+        if self.mask_band is not None:
+            read = dataset.read if self.mask_band else dataset.read_masks
+            image[read(self.mask_band or 1, window=place) == 0] = np.nan
         return image
 
     def _read_planes(self, dataset: Any, place: RasterWindow) -> np.ndarray:
         if len(set(dataset.dtypes)) == 1:
             return dataset.read(self.bands, window=place, out_dtype=self.dtype)
         return np.stack([dataset.read(band, window=place, out_dtype=self.dtype) for band in self.bands])
+
+
+@dataclass(frozen=True)
+class _RasterSource:
+    path: Path
+    layout: RasterLayout
+    direct: bool  # uncompressed and pixel-interleaved, so the file's bytes are already in our order
+    is_virtual: bool
+
+    def read(self, window: Window) -> np.ndarray:
+        cause = f"rows {window.row + 1} to {window.row + window.height} cannot be read"
+        fault = "A file behind it is missing or unreadable: restore it" if self.is_virtual else DAMAGED.rstrip(".")
+        remedy = f"{fault}, or use --bounds to avoid that part."
+        with gdal_errors(self.path, cause, remedy, GTIFF_DIRECT_IO=self.direct), open_dataset(self.path) as dataset:
+            if not self.direct:
+                return self.layout.read(dataset, window)
+            # A direct read past the end of a truncated file reports nothing.
+            if not blocks_are_on_disk(dataset, window, [1], allow_sparse=True):
+                raise InputError(f"{self.path}: {cause}. {remedy}")
+            image = np.empty((window.height, window.width, len(self.layout.bands)), dtype=self.layout.dtype)
+            place = RasterWindow.from_slices(*window.slices)
+            dataset.read(self.layout.bands, window=place, out=image.transpose(2, 0, 1))
+            return image
 
 
 def recognises(request: Request) -> bool:
@@ -78,36 +89,44 @@ def recognises(request: Request) -> bool:
 def read(request: Request) -> Cube:
     name, path = request.name, raster_path(request)
     with opened_raster(name, path) as dataset:
-        source = _source(name, path, dataset)
-        kept = np.array(source.bands) - 1
-        tags, names = BandTags.of(dataset, source.bands), names_of(dataset.descriptions[: len(kept)], len(kept))
-        wavelengths = tags.wavelengths(name, names)
-        gain, offset = np.array(dataset.scales)[kept], np.array(dataset.offsets)[kept]
-        nodata, band_nodata = declared_nodata(dataset.nodatavals[: len(kept)], dataset.dtypes[: len(kept)])
-        grid, notes = grid_of(dataset), wavelengths.notes
-        if dataset.driver == "GTiff" and dataset.subdatasets:
-            text = f"{name} has {len(dataset.subdatasets)} pages, and only the bands of the first are read."
-            notes += (Note("bands", text, warning=True),)
-        cube = Cube(
-            name=name,
-            format=dataset.driver,
-            files=files_behind(path),
-            grid=grid,
-            band_count=len(kept),
-            dtype=source.dtype,
-            block_shape=_block_shape(dataset),
-            source=source,
-            wavelength_nm=wavelengths.centre_nm,
-            fwhm_nm=wavelengths.fwhm_nm,
-            good_bands=tags.good_bands(),
-            gain=gain if (gain != 1).any() else tags.gain(),
-            offset=offset if offset.any() else None,
-            nodata=np.nan if nodata is None and band_nodata is None and source.mask_band is not None else nodata,
-            band_nodata=band_nodata,
-            band_names=names,
-            notes=notes,
-        )
+        layout = raster_layout(name, dataset)
+        is_plain = dataset.driver == "GTiff" and dataset.compression is None and layout.mask_band is None
+        direct = is_plain and dataset.interleaving == Interleaving.pixel
+        source = _RasterSource(path.absolute(), layout, direct, dataset.driver == "VRT")
+        cube = replace(describe_dataset(name, dataset, layout, source), files=files_behind(path))
         return with_raster_geolocation(with_side_header(cube, request), dataset)
+
+
+def describe_dataset(name: str, dataset: Any, layout: RasterLayout, source: PixelSource) -> Cube:
+    """Return what an open dataset declares, without its files."""
+    kept = np.array(layout.bands) - 1
+    tags, names = BandTags.of(dataset, layout.bands), names_of(dataset.descriptions[: len(kept)], len(kept))
+    wavelengths = tags.wavelengths(name, names)
+    gain, offset = np.array(dataset.scales)[kept], np.array(dataset.offsets)[kept]
+    nodata, band_nodata = declared_nodata(dataset.nodatavals[: len(kept)], dataset.dtypes[: len(kept)])
+    notes = wavelengths.notes
+    if dataset.driver == "GTiff" and dataset.subdatasets:
+        text = f"{name} has {len(dataset.subdatasets)} pages, and only the bands of the first are read."
+        notes += (Note("bands", text, warning=True),)
+    return Cube(
+        name=name,
+        format=dataset.driver,
+        files=(),
+        grid=grid_of(dataset),
+        band_count=len(kept),
+        dtype=layout.dtype,
+        block_shape=_block_shape(dataset),
+        source=source,
+        wavelength_nm=wavelengths.centre_nm,
+        fwhm_nm=wavelengths.fwhm_nm,
+        good_bands=tags.good_bands(),
+        gain=gain if (gain != 1).any() else tags.gain(),
+        offset=offset if offset.any() else None,
+        nodata=np.nan if nodata is None and band_nodata is None and layout.mask_band is not None else nodata,
+        band_nodata=band_nodata,
+        band_names=names,
+        notes=notes,
+    )
 
 
 @contextmanager
@@ -119,7 +138,7 @@ def opened_raster(name: str, path: Path) -> Iterator[Any]:
         yield dataset
 
 
-def _source(name: str, path: Path, dataset: Any) -> _RasterSource:
+def raster_layout(name: str, dataset: Any) -> RasterLayout:
     if not dataset.count or any("complex" in dtype for dtype in dataset.dtypes):
         cause = "holds complex numbers" if dataset.count else "holds several datasets, and no bands of its own"
         raise InputError(f"{name}: {cause}. Save the reflectance alone as a GeoTIFF, e.g. with gdal_translate.")
@@ -131,14 +150,7 @@ def _source(name: str, path: Path, dataset: Any) -> _RasterSource:
     has_mask = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
     mask_band = dataset.count if has_alpha else 0 if has_mask else None
     dtype = np.result_type(*set(dataset.dtypes), *([] if mask_band is None else [np.float32]))
-    direct = (
-        dataset.driver == "GTiff"
-        and dataset.compression is None
-        and dataset.interleaving == Interleaving.pixel
-        and mask_band is None
-    )
-    bands = dataset.indexes[: dataset.count - has_alpha]
-    return _RasterSource(path.absolute(), bands, dtype, direct, mask_band, dataset.driver == "VRT")
+    return RasterLayout(dataset.indexes[: dataset.count - has_alpha], dtype, mask_band)
 
 
 def _is_mask(dataset: Any, band: int) -> bool:

@@ -1,0 +1,118 @@
+"""Opens a remote raster with GDAL, and never takes a failed read for pixels."""
+
+import re
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from unmix.readers.addresses import address_path
+from unmix.readers.cubes.cube import Window
+from unmix.readers.cubes.formats.remote import libgdal
+from unmix.readers.cubes.formats.remote.files import RemoteFile
+from unmix.readers.cubes.formats.remote.network import RequestError, Result, network_settings, with_retries
+from unmix.readers.cubes.products.decoded_tiles import decoded_tile
+from unmix.readers.gdal import GDAL_ERRORS, innermost_message, open_dataset
+
+# GDAL only reports these, and goes on without the tag, mask or tile that it could not read.
+_READ_FAILURE = re.compile(
+    r"I/?O error|can ?not read|fail(ed|ure) to read|read error|Request for"
+    r"|bytes instead|TIFFReadDirectory ?(\(\))? failed|HTTP \w+ code.*: (408|429|5\d\d)",
+    re.IGNORECASE,
+)
+_MOST_CHECKED_FILES = 16
+_MOST_KEPT_BYTES = 128_000_000
+_LEAST_KEPT_PIXELS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class RemoteDataset:
+    name: str
+    gdal_name: str = field(repr=False)
+    files: tuple[RemoteFile, ...]  # all that GDAL reads for it
+    settings: dict[str, str] = field(default_factory=dict)
+    key: str = field(default_factory=lambda: uuid.uuid4().hex)  # of its kept tiles
+
+    def describe(self, look: Callable[[Any], Result]) -> Result:
+        """Return what `look` finds in the open dataset."""
+        return with_retries(partial(self._attempt, look), is_opening=True)
+
+    def read(self, fetch: Callable[[Any, Window], np.ndarray], window: Window, tiling: "Tiling") -> np.ndarray:
+        """Return the window. Its tiles are kept, because the plan and the blocks' halos ask for them again."""
+
+        def download(part: Window) -> np.ndarray:
+            return with_retries(partial(self._attempt, lambda dataset: fetch(dataset, part)), is_opening=False)
+
+        around, image = tiling.around(window), None
+        if around.height * around.width * tiling.pixel_bytes > _MOST_KEPT_BYTES:
+            return download(window)
+        fetched: list[tuple[Window, np.ndarray]] = []
+
+        def missing_tile(tile: Window) -> np.ndarray:
+            # Tiles come row by row, so one read from this row down serves all that are still missing.
+            if not fetched:
+                is_last_row = tile.row + tile.height == around.row + around.height
+                rest = around._replace(row=tile.row, col=tile.col if is_last_row else around.col).clipped(around)
+                fetched.append((rest, download(rest)))
+            rest, values = fetched[0]
+            return values[tile.inside(rest).slices]
+
+        for tile in around.split(*tiling.shape):
+            values = decoded_tile((self.key, tile), partial(missing_tile, tile))
+            shared = tile.clipped(window)
+            image = np.empty((*window[2:], *values.shape[2:]), values.dtype) if image is None else image
+            image[shared.inside(window).slices] = values[shared.inside(tile).slices]
+        assert image is not None
+        return image
+
+    def _attempt(self, use: Callable[[Any], Result]) -> Result:
+        try:
+            with network_settings(**self.settings) as messages:
+                opens = libgdal.fetch_metadata(self.gdal_name)
+                fault = _read_failure(messages) if opens else (messages or ["it does not open"])[0]
+                if fault is None:
+                    with open_dataset(self.gdal_name) as dataset:
+                        result = use(dataset)
+                        fault = _read_failure([*messages, libgdal.last_error()])
+        except (*GDAL_ERRORS, UnicodeError) as error:
+            fault = innermost_message(error)
+        if fault is not None:
+            for file in self.files:
+                libgdal.forget(file.gdal_name)
+        # The server's own answer also tells why a read failed. A large mosaic is not asked about all its files.
+        named = [file for file in self.files if address_path(file.address).name in (fault or "")]
+        for file in dict.fromkeys([*named, *self.files][:_MOST_CHECKED_FILES]):
+            file.require_unchanged()
+        if fault is None:
+            return result
+        cause = f"cannot be read ({fault})"
+        raise RequestError(self.name, cause, "Check the connection and that the file is whole", may_pass=True)
+
+
+def _read_failure(messages: list[str]) -> str | None:
+    return next(filter(_READ_FAILURE.search, messages), None)
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """Describes the tiles in which a raster is fetched and kept."""
+
+    whole: Window
+    block_shape: tuple[int, int]
+    pixel_bytes: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, cols = self.block_shape
+        return rows * (max(_LEAST_KEPT_PIXELS // (rows * cols), 1) if cols >= self.whole.width else 1), cols
+
+    def around(self, window: Window) -> Window:
+        """Return the whole tiles that a window touches."""
+        (top, bottom), (left, right) = (
+            (span.start // side * side, -(-span.stop // side) * side)
+            for span, side in zip(window.slices, self.shape, strict=True)
+        )
+        return Window(top, left, bottom - top, right - left).clipped(self.whole)

@@ -1,0 +1,170 @@
+"""Calls the functions of rasterio's own GDAL library that rasterio does not wrap.
+
+They give a reply's status and headers. Using GDAL for these too means that every request has the same credentials,
+proxy and certificates.
+"""
+
+import ctypes
+import ctypes.util
+import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from ctypes import POINTER, c_char_p, c_int, c_size_t, c_uint64, c_void_p
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import rasterio._base
+
+from unmix.errors import UnmixError
+
+_WARNING = 2  # the lowest CPLErr that is not a debug message
+_ErrorHandler = ctypes.CFUNCTYPE(None, c_int, c_int, c_char_p)
+
+
+class _HttpResult(ctypes.Structure):
+    """The first fields of CPLHTTPResult."""
+
+    _fields_ = (
+        ("curl_status", c_int),
+        ("content_type", c_char_p),
+        ("error", c_char_p),
+        ("length", c_int),
+        ("allocated", c_int),
+        ("body", c_void_p),
+        ("headers", POINTER(c_char_p)),
+    )
+
+
+_SIGNATURES: dict[str, tuple[Any, ...]] = {
+    "CPLHTTPFetch": (POINTER(_HttpResult), c_char_p, POINTER(c_char_p)),
+    "CPLHTTPDestroyResult": (None, POINTER(_HttpResult)),
+    "CPLPushErrorHandler": (None, _ErrorHandler),
+    "CPLPopErrorHandler": (None,),
+    "CPLGetLastErrorMsg": (c_char_p,),
+    "CSLDestroy": (None, POINTER(c_char_p)),
+    "GDALOpen": (c_void_p, c_char_p, c_int),
+    "GDALClose": (None, c_void_p),
+    "GDALGetRasterCount": (c_int, c_void_p),
+    "GDALGetRasterBand": (c_void_p, c_void_p, c_int),
+    "GDALGetMaskFlags": (c_int, c_void_p),
+    "GDALGetMetadata": (c_void_p, c_void_p, c_char_p),
+    "GDALGetFileList": (POINTER(c_char_p), c_void_p),
+    "VSICurlPartialClearCache": (None, c_char_p),
+    "VSIErrorReset": (None,),
+    "VSIGetLastErrorMsg": (c_char_p,),
+    "VSIGetFileMetadata": (POINTER(c_char_p), c_char_p, c_char_p, c_void_p),
+    "VSIFOpenExL": (c_void_p, c_char_p, c_char_p, c_int),
+    "VSIFSeekL": (c_int, c_void_p, c_uint64, c_int),
+    "VSIFTellL": (c_uint64, c_void_p),
+    "VSIFReadL": (c_size_t, c_void_p, c_size_t, c_size_t, c_void_p),
+    "VSIFCloseL": (c_int, c_void_p),
+}
+
+
+class Reply(NamedTuple):
+    body: bytes
+    headers: dict[str, str]  # by lower-case name
+    error: str = ""
+
+
+@cache
+def _gdal() -> Any:
+    # Linux and macOS find GDAL's functions through a module that links to it. Windows needs the library itself.
+    module = Path(rasterio._base.__file__)
+    for name in (module, *module.parent.parent.glob("rasterio.libs/gdal*.dll"), "gdal"):
+        with suppress(OSError, AttributeError):
+            library = ctypes.CDLL(str(name) if isinstance(name, Path) else ctypes.util.find_library(name) or name)
+            for function, (result, *arguments) in _SIGNATURES.items():
+                getattr(library, function).restype, getattr(library, function).argtypes = result, arguments
+            return library
+    raise UnmixError("rasterio's GDAL library was not found, and addresses need it. Install rasterio from its wheel.")
+
+
+def http_get(url: str, **options: object) -> Reply:
+    """Send one GET request with the options of CPLHTTPFetch."""
+    texts = [f"{key}={value}".encode() for key, value in options.items()]
+    pointer = _gdal().CPLHTTPFetch(url.encode(), (c_char_p * (len(texts) + 1))(*texts, None))
+    if not pointer:
+        return Reply(b"", {}, last_error() or "no reply")
+    try:
+        result = pointer.contents
+        error = _text(result.error) or (f"curl error {result.curl_status}" if result.curl_status else "")
+        return Reply(ctypes.string_at(result.body, result.length), _headers(result.headers), error)
+    finally:
+        _gdal().CPLHTTPDestroyResult(pointer)
+
+
+def file_headers(name: str) -> dict[str, str]:
+    """Return the headers that the server now sends for a file. There are none if the request fails."""
+    texts = _gdal().VSIGetFileMetadata(name.encode(), b"HEADERS", None)
+    try:
+        return _headers(texts)
+    finally:
+        _gdal().CSLDestroy(texts)
+
+
+def read_range(name: str, start: int, length: int) -> tuple[Reply, int]:
+    """Return a part of a file in GDAL's virtual file system, and the file's size."""
+    gdal = _gdal()
+    gdal.VSIErrorReset()
+    if not (handle := gdal.VSIFOpenExL(name.encode(), b"rb", True)):
+        return Reply(b"", {}, _text(gdal.VSIGetLastErrorMsg()) or "no reply"), 0
+    try:
+        gdal.VSIFSeekL(handle, 0, 2)
+        size = gdal.VSIFTellL(handle)
+        buffer = ctypes.create_string_buffer(max(min(length, size - start), 0))
+        gdal.VSIFSeekL(handle, start, 0)
+        is_whole = gdal.VSIFReadL(buffer, 1, len(buffer), handle) == len(buffer)
+        return Reply(buffer.raw, {}, "" if is_whole else "the reply was cut short"), size
+    finally:
+        gdal.VSIFCloseL(handle)
+
+
+def fetch_metadata(name: str) -> bool:
+    """Bring a raster's directories and side files into GDAL's cache, and return whether it opens.
+
+    rasterio would fetch them while it holds the GIL, which stops every thread for as long as the server takes.
+    """
+    gdal = _gdal()
+    if not (dataset := gdal.GDALOpen(name.encode(), 0)):
+        return False
+    try:
+        gdal.CSLDestroy(gdal.GDALGetFileList(dataset))
+        for domain in (b"SUBDATASETS", b"RPC"):
+            gdal.GDALGetMetadata(dataset, domain)
+        if gdal.GDALGetRasterCount(dataset):
+            gdal.GDALGetMaskFlags(gdal.GDALGetRasterBand(dataset, 1))
+    finally:
+        gdal.GDALClose(dataset)
+    return True
+
+
+def forget(name: str) -> None:
+    """Drop what GDAL remembers of a file. It keeps failures and cut replies as well as good ones."""
+    _gdal().VSICurlPartialClearCache(name.encode())
+
+
+def last_error() -> str:
+    return _text(_gdal().CPLGetLastErrorMsg())
+
+
+@contextmanager
+def collected_messages() -> Iterator[list[str]]:
+    """Yield a list that receives this thread's warnings and errors, in place of rasterio's log."""
+    messages: list[str] = []
+    handler = _ErrorHandler(lambda level, _, text: messages.append(_text(text)) if level >= _WARNING else None)
+    _gdal().CPLPushErrorHandler(handler)
+    try:
+        yield messages
+    finally:
+        _gdal().CPLPopErrorHandler()
+
+
+def _headers(texts: Any) -> dict[str, str]:
+    lines = itertools.takewhile(bool, (texts[place] for place in itertools.count())) if texts else ()
+    return {key.lower(): value.strip() for key, _, value in (_text(line).partition("=") for line in lines)}
+
+
+def _text(raw: bytes | None) -> str:
+    return (raw or b"").decode(errors="replace")
