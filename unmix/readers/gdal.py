@@ -29,7 +29,7 @@ _FOR_DISPLAY = re.compile(
     r'<Histograms>.*?</Histograms>|<MDI key="STATISTICS_[^<]*</MDI>|</?(PAMDataset|PAMRasterBand|Metadata)\b[^>]*>',
     re.DOTALL,
 )
-_READING_ERRORS: tuple[type[Exception], ...] = (*GDAL_ERRORS, UnicodeError)
+READING_ERRORS: tuple[type[Exception], ...] = (*GDAL_ERRORS, UnicodeError)
 _opening = threading.Lock()  # warning filters belong to the whole process
 
 
@@ -39,7 +39,7 @@ def gdal_errors(name: object, cause: str, remedy: str, **settings: Any) -> Itera
     try:
         with rasterio.Env(**_SETTINGS, **settings):
             yield
-    except _READING_ERRORS as error:
+    except READING_ERRORS as error:
         raise InputError(f"{name}: {cause} ({without_secrets(innermost_message(error))}). {remedy}") from None
 
 
@@ -61,7 +61,7 @@ def files_behind(path: Path) -> tuple[Path, ...]:
     """Return the path and every file that GDAL reads for it: side files, and the sources of VRTs to any depth."""
     found, waiting = {path.resolve(): path}, [str(path)]
     while waiting:
-        with suppress(*_READING_ERRORS), rasterio.Env(**_SETTINGS), open_dataset(waiting.pop()) as dataset:
+        with suppress(*READING_ERRORS), rasterio.Env(**_SETTINGS), open_dataset(waiting.pop()) as dataset:
             for name in dataset.files:
                 if (file := _file_on_disk(name)) and file.resolve() not in found:
                     found[file.resolve()] = file

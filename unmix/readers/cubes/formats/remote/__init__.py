@@ -17,8 +17,8 @@ def recognises(request: Request) -> bool:
         return True
     if b"<VRTDataset" in request.head:
         return bool(_REMOTE_SOURCE.search(_content(request)))
-    # The keys of a JSON object may be in any order, and Zarr's and Landsat's JSON files are not GeoJSON.
-    return _is_json(request.head) and b'"stac_version"' in _content(request)
+    # The keys of a JSON object may be in any order, so its first bytes do not tell an item from other JSON.
+    return _is_json(request.head) and bool(re.search(rb'"(stac_version|assets)"\s*:', _content(request)))
 
 
 def read(request: Request) -> Cube:

@@ -15,7 +15,7 @@ from unmix.readers.cubes.formats.remote import libgdal
 from unmix.readers.cubes.formats.remote.files import RemoteFile
 from unmix.readers.cubes.formats.remote.network import RequestError, Result, network_settings, with_retries
 from unmix.readers.cubes.products.decoded_tiles import decoded_tile
-from unmix.readers.gdal import GDAL_ERRORS, innermost_message, open_dataset
+from unmix.readers.gdal import READING_ERRORS, innermost_message, open_dataset
 
 # GDAL only reports these, and goes on without the tag, mask or tile that it could not read.
 _READ_FAILURE = re.compile(
@@ -77,7 +77,7 @@ class RemoteDataset:
                     with open_dataset(self.gdal_name) as dataset:
                         result = use(dataset)
                         fault = _read_failure([*messages, libgdal.last_error()])
-        except (*GDAL_ERRORS, UnicodeError) as error:
+        except READING_ERRORS as error:
             fault = innermost_message(error)
         if fault is not None:
             for file in self.files:

@@ -72,9 +72,9 @@ class Reply(NamedTuple):
 def _gdal() -> Any:
     # Linux and macOS find GDAL's functions through a module that links to it. Windows needs the library itself.
     module = Path(rasterio._base.__file__)
-    for name in (module, *module.parent.parent.glob("rasterio.libs/gdal*.dll"), "gdal"):
+    for name in (module, *module.parent.parent.glob("rasterio.libs/gdal*.dll"), None):
         with suppress(OSError, AttributeError):
-            library = ctypes.CDLL(str(name) if isinstance(name, Path) else ctypes.util.find_library(name) or name)
+            library = ctypes.CDLL(str(name or ctypes.util.find_library("gdal")))
             for function, (result, *arguments) in _SIGNATURES.items():
                 getattr(library, function).restype, getattr(library, function).argtypes = result, arguments
             return library

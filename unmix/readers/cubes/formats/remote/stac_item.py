@@ -63,7 +63,7 @@ def parse_item(name: str, content: bytes) -> Item:
     except (ValueError, RecursionError):
         raise InputError(f"{name}: this JSON is damaged or incomplete. Download the STAC item again.") from None
     try:
-        if len(features := document.get("features") or ()) == 1:
+        if len(features := document.get("features") or []) == 1:
             document = features[0]
         if document.get("type") != "Feature" or not document.get("assets"):
             kind = f"holds {len(features)} items" if features else "is not a STAC item with assets"
