@@ -22,6 +22,7 @@ from unmix.plan.scene import Plan, make_plan
 from unmix.readers.cubes.cube import Cube, Window, pixel_major
 from unmix.readers.cubes.from_xarray import Axes, describe_array, find_axes
 from unmix.readers.cubes.opening import with_overrides
+from unmix.readers.cubes.to_xarray import SAMPLE_DIMENSION
 from unmix.readers.libraries.library import Library
 from unmix.readers.marks.opening import EndmemberSource, open_endmember_source
 
@@ -58,6 +59,8 @@ def images_of(cube: xr.DataArray, source: EndmemberSource, options: Options) -> 
     values = values[(...,) + (None,) * (2 - len(axes.image)) + (slice(None),)]
     first, *later = np.ndindex(values.shape[:-3])
     described = with_overrides(describe_array(cube, axes, values[first]), options)
+    if axes.image == (SAMPLE_DIMENSION,):
+        described = replace(described, sample_names=tuple(map(str, cube[SAMPLE_DIMENSION].values)))
     return axes, values, [described, *(replace(described, source=_Date(values, index)) for index in later)]
 
 

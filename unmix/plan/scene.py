@@ -17,7 +17,8 @@ from unmix.plan.outputs.abundance_bands import OutputBands, choose_output_bands
 from unmix.plan.outputs.layers import LAYERS
 from unmix.plan.outputs.truth import TruthPairing, pair_truth
 from unmix.plan.sampling.masks import Mask, choose_mask
-from unmix.readers.cubes.aligned import AlignedRaster, open_truth
+from unmix.plan.unrelated_spectra import refuse_what_needs_an_image
+from unmix.readers.cubes.aligned import AlignedRaster, open_truth_for
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.libraries.library import Library
 from unmix.readers.marks.opening import EndmemberSource
@@ -46,8 +47,11 @@ class Plan:
 def make_plan(images: Sequence[Cube], source: EndmemberSource, options: Options) -> tuple[Plan, Library]:
     """Plan for one cube, or for several that differ only in their pixels. Also return the library as it is used."""
     cube = images[0]
+    if cube.sample_names is not None:
+        refuse_what_needs_an_image(cube, source, options)
     mask = choose_mask(cube, options)
-    truth = open_truth(options.truth, cube.grid) if options.truth else None
+    materials = (*source.names, *(source.classes or ())) if isinstance(source, Library) else ()
+    truth = open_truth_for(options.truth, cube, materials) if options.truth else None
     endmembers = settle_endmembers(images, mask, source, options)
     library, matched, sample = endmembers.library, endmembers.match, endmembers.sample.stored
     outputs = choose_output_bands(library, options.per_spectrum)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from unmix.driver.cluster import connected, run_on_cluster
-from unmix.driver.preview import Preview, choose_preview
+from unmix.driver.preview import choose_preview
 from unmix.driver.tally import Tally, merge_tallies, used_spectra
 from unmix.driver.task import Job, TaskResult
 from unmix.driver.threads import Save, run_on_threads, single_threaded_blas
@@ -34,6 +34,7 @@ from unmix.writers.gis.maps import write_styled_maps
 from unmix.writers.gis.stac_item import write_item
 from unmix.writers.ownership import REPORT, SUMMARY
 from unmix.writers.rasters import describe_rasters, write_raster
+from unmix.writers.result_tables import describe_tables, note_empty_rows, write_tables
 from unmix.writers.store import BlockStore
 from unmix.writers.summary import (
     Summary,
@@ -68,7 +69,8 @@ class Run:
         with single_threaded_blas(), self._scheduler() as run_tasks:
             earlier = interrupted_header(self.folder, self.request, self.options)
             job, layout = self._plan()
-            self.folder.ownership().refuse_to_replace([*self._summary["rasters"], SUMMARY], self.options.overwrite)
+            outputs = [*self._summary["rasters"], *self._summary.get("tables", ()), SUMMARY]
+            self.folder.ownership().refuse_to_replace(outputs, self.options.overwrite)
             earlier_shape = self._keep_or_discard_blocks(job, earlier)
             try:
                 with closing(BlockStore(self.folder.store_path)) as store:
@@ -114,7 +116,8 @@ class Run:
         with self._stage("plan"):
             plan, self._library = make_plan([self.cube], self.source, self.options)
             layout = choose_layout(self.cube, plan, self.options)
-            preview = None if self.options.no_report else choose_preview(self.cube.grid, plan)
+            has_maps = self.cube.sample_names is None and not self.options.no_report
+            preview = choose_preview(self.cube.grid, plan) if has_maps else None
             job = Job(self.cube, plan, layout.slab_pixels, measure_pixel_areas(self.cube.grid), preview)
         inputs = self.request["inputs"] | {"library": count_spectra(self._library) | self.request["inputs"]["library"]}
         self._summary = describe_plan(self.request | {"inputs": inputs}, plan, self._library) | {
@@ -122,6 +125,8 @@ class Run:
             "folder": str(self.folder.path),
             "running": {"workers": layout.workers, "block_shape": layout.block_shape},
         }
+        if self.cube.sample_names is not None:
+            self._summary |= {"rasters": {}, "tables": describe_tables(plan)}
         self._summary["acquired"], date_notes = describe_acquisition(self.cube)
         self._note(*plan.notes, *layout.notes, *date_notes)
         return job, layout
@@ -144,46 +149,60 @@ class Run:
             run_tasks(waiting, save)
 
     def _write(self, job: Job, threads: int, store: BlockStore) -> Summary:
-        """Write the rasters, report and summary to the staging folder."""
+        """Write the rasters or tables, the report and the summary to the staging folder."""
         grid, staging = self.cube.grid, self.folder.new_staging()
         with self._stage("write"):
             tally = merge_tallies(store.tallies())
             colours, colour_notes = band_colours(self.cube, self.source, self._library, job.plan)
             self._summary |= describe_results(grid, job.plan, tally, store, colours)
             self._note(*colour_notes, *_result_notes(self._summary))
-            rasters = describe_rasters(self.cube, job.plan, tally, self.folder.ownership().must_skip)
-            for done, raster in enumerate(rasters, start=1):
-                write_raster(staging / f"{raster.layer}.tif", raster, store, threads, self.options.cog)
-                self._progress("write", done / len(rasters))
-            write_styled_maps(staging, rasters, self._summary, store, threads, self.folder.ownership().must_skip)
+            if (names := self.cube.sample_names) is None:
+                self._write_rasters(job, tally, threads, store, staging)
+            else:
+                write_tables(staging, names, job.plan, store)
+                self._note(*note_empty_rows(names, job.plan, store))
             if job.plan.endmember_decisions or "pruned_to" in job.plan.model_decisions:
                 used = spectra_used(self.cube, self._library, job.plan.match, job.plan.model.spectra)
                 write_endmembers(staging / ENDMEMBERS, used)
-        if job.preview is not None:
+        if not self.options.no_report:
             self._resolve_name_clashes()  # so that the report shows the warnings
             with self._stage("report"):
-                self._write_report(job, job.preview, store, tally, staging)
-        self._resolve_name_clashes()  # so that the item lists no skipped file
-        write_item(staging, self.cube, self._summary_so_far())
+                self._write_report(job, store, tally, staging)
+        if self.cube.sample_names is None:
+            self._resolve_name_clashes()  # so that the item lists no skipped file
+            write_item(staging, self.cube, self._summary_so_far())
         self._resolve_name_clashes()
         summary = self._summary_so_far()
         write_summary(staging / SUMMARY, summary)
         return summary
 
-    def _write_report(self, job: Job, preview: Preview, store: BlockStore, tally: Tally, staging: Path) -> None:
+    def _write_rasters(self, job: Job, tally: Tally, threads: int, store: BlockStore, staging: Path) -> None:
+        rasters = describe_rasters(self.cube, job.plan, tally, self.folder.ownership().must_skip)
+        for done, raster in enumerate(rasters, start=1):
+            write_raster(staging / f"{raster.layer}.tif", raster, store, threads, self.options.cog)
+            self._progress("write", done / len(rasters))
+        write_styled_maps(staging, rasters, self._summary, store, threads, self.folder.ownership().must_skip)
+
+    def _write_report(self, job: Job, store: BlockStore, tally: Tally, staging: Path) -> None:
         try:
             # It is imported here because matplotlib takes half a second, and a fault in it must not cost the rasters.
             from unmix.writers.report.content import gather_content
+            from unmix.writers.report.fits.page import render_fits
             from unmix.writers.report.page import render_report
 
             cover, used = [band["mean"] for band in self._summary["cover"]], used_spectra(tally)
             self._summary["library_review"] = review_library(self.cube, job.plan, self._library, cover, used)
             summary = self._summary_so_far()
-            content = gather_content(job, preview, self._library, store, summary)
-            (staging / REPORT).write_text(render_report(content, self._library, summary), "utf-8", errors="replace")
+            if job.preview is None:
+                page = render_fits(job, store, summary)
+            else:
+                content = gather_content(job, job.preview, self._library, store, summary)
+                page = render_report(content, self._library, summary)
+            (staging / REPORT).write_text(page, "utf-8", errors="replace")
         except Exception as error:
             (staging / REPORT).unlink(missing_ok=True)
-            text = f"The report could not be made ({type(error).__name__}: {error}). The rasters are complete."
+            results = "rasters" if self.cube.sample_names is None else "tables"
+            text = f"The report could not be made ({type(error).__name__}: {error}). The {results} are complete."
             self._note(Note("report", text, warning=True))
 
     def _resolve_name_clashes(self) -> None:
@@ -209,11 +228,14 @@ class Run:
 
 
 def _result_notes(summary: Summary) -> Iterator[Note]:
+    units, band = ("spectra", "column") if "tables" in summary else ("pixels", "band")
     if stuck := summary["pixels"]["not_converged"]:
-        text = f"{stuck:,} pixels did not meet the stopping rule (see the status band); --max-iter allows more steps."
+        text = (
+            f"{stuck:,} {units} did not meet the stopping rule (see the status {band}); --max-iter allows more steps."
+        )
         yield Note("convergence", text, warning=True)
     if flagged := summary["pixels"].get("out_of_range"):
-        text = f"{flagged:,} pixels have values that no albedo gives (status 4); the nearest albedo was used for those."
+        text = f"{flagged:,} {units} have values that no albedo gives (status 4); the nearest albedo was used for them."
         yield Note("albedo", text, warning=True)
     if summary["truth"] and not summary["truth"]["pixels"]:
         yield Note("truth", "The truth has no value at any valid pixel, so nothing was scored.", warning=True)

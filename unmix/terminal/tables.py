@@ -20,10 +20,11 @@ def print_result(summary: Summary) -> None:
     if rest := len(cover) - len(shown):
         totals = {key: _total(cover, key) - _total(shown, key) for key in ("mean", "area_km2")}
         shown = [*shown, {"name": f"({rest:,} more)", **totals}]
+    is_table = "tables" in summary
     has_area = fraction_meanings.shows_areas(summary)
     table = _table(
         [summary["decisions"]["abundances_by"].title()],
-        [fraction_meanings.column_title(summary), *["Area (km²)"] * has_area],
+        ["Mean fraction" if is_table else fraction_meanings.column_title(summary), *["Area (km²)"] * has_area],
     )
     for band in shown:
         table.add_row(band["name"], f"{abs(band['mean']):.1%}", *[area_text(band["area_km2"] or 0)] * has_area)
@@ -35,8 +36,9 @@ def print_result(summary: Summary) -> None:
     fewer = f" ({pixels['fewer_bands']:,} on fewer bands)" if pixels["fewer_bands"] else ""
     rsnr_db, members = summary["diagnostics"]["rsnr_db"]["median"], summary["diagnostics"]["endmember_count"]["mean"]
     lines = {
-        "Median RSNR": f"{rsnr_db:.1f} dB, with {members:.1f} spectra in a pixel",
-        "Pixels": f"{pixels['valid']:,} unmixed{fewer}, {pixels['nodata']:,} nodata"
+        "Median RSNR": f"{rsnr_db:.1f} dB, with {members:.1f} "
+        f"{'endmembers in a fit' if is_table else 'spectra in a pixel'}",
+        "Spectra" if is_table else "Pixels": f"{pixels['valid']:,} unmixed{fewer}, {pixels['nodata']:,} nodata"
         + (f" ({causes})" if causes else ""),
     }
     if fraction_meanings.shares_of(summary) != "area":
@@ -53,11 +55,18 @@ def print_result(summary: Summary) -> None:
 def print_plan(summary: Summary) -> None:
     cube, library, decisions = summary["inputs"]["cube"], summary["inputs"]["library"], summary["decisions"]
     dropped = "".join(f"; dropped {runs(bands)} ({reason})" for reason, bands in decisions["bands_dropped"].items())
-    names = summary["rasters"]["abundances.tif"]
-    size_mb = 4e-6 * cube["height"] * cube["width"] * sum(map(len, summary["rasters"].values()))
-    lines = {
-        "Cube": f"{cube['path']}: {cube['format']}, {cube['height']} rows × {cube['width']} columns × "
-        f"{cube['bands']} bands, {cube['dtype']}, {'georeferenced' if cube['transform'] else 'not georeferenced'}",
+    if tables := summary.get("tables"):
+        names, outputs = tables["abundances.csv"], ", ".join(tables)
+        described = {"Table": f"{cube['path']}: {cube['height']:,} spectra of {cube['bands']} bands"}
+    else:
+        size_mb = 4e-6 * cube["height"] * cube["width"] * sum(map(len, summary["rasters"].values()))
+        names = summary["rasters"]["abundances.tif"]
+        outputs = f"{', '.join(summary['rasters'])}; {size_mb:,.1f} MB before compression"
+        described = {
+            "Cube": f"{cube['path']}: {cube['format']}, {cube['height']} rows × {cube['width']} columns × "
+            f"{cube['bands']} bands, {cube['dtype']}, {'georeferenced' if cube['transform'] else 'not georeferenced'}"
+        }
+    lines = described | {
         "Library": f"{library['path'] or 'extracted'}: {library['spectra']:,} spectra of {library['bands']} bands, "
         f"{decisions['spectra_used']:,} used",
         "Bands": f"{decisions['bands_used']} used{dropped}",
@@ -68,7 +77,7 @@ def print_plan(summary: Summary) -> None:
         "Classes"
         if decisions["abundances_by"] == "class"
         else "Spectra": f"{len(names):,}: {listed(names, _MOST_ROWS)}",
-        "Output": f"{summary['folder']}: {', '.join(summary['rasters'])}; {size_mb:,.1f} MB before compression",
+        "Output": f"{summary['folder']}: {outputs}",
         "Dry run": "nothing was solved or written",
     }
     _print_lines(lines, summary)

@@ -12,7 +12,8 @@ from unmix.errors import OutputError
 SUMMARY = "summary.json"
 REPORT = "report.html"
 # A run that makes one of these cannot do without it. Any other output is skipped when its name is taken.
-_REQUIRED = ("abundances.tif", "diagnostics.tif", "uncertainty.tif", "residuals.tif", SUMMARY)
+_LAYERS = ("abundances", "diagnostics", "uncertainty", "residuals")
+_REQUIRED = (*(layer + ending for ending in (".tif", ".csv") for layer in _LAYERS), SUMMARY)
 # A GIS leaves statistics and overviews beside a raster, and would show them for its replacement.
 SIDE_ENDINGS = (".aux.xml", ".ovr")
 

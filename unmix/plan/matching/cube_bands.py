@@ -12,7 +12,10 @@ from unmix.readers.cubes.cube import Cube
 
 _DEAD_SHARE = 0.95
 _FEWEST_TO_JUDGE = 16
-DROPPED_BY_SAMPLE = _NO_DATA, _CONSTANT = "no data", "the same value in every pixel"
+_SHORTEST_BLANK_RUN = 3
+_BLANK_RUNS_FROM = 30  # bands; with fewer, a dark surface may truly be zero in several
+_NO_DATA, _CONSTANT, _BLANK = "no data", "the same value in every pixel", "set to zero or below in every spectrum"
+DROPPED_BY_SAMPLE = _NO_DATA, _CONSTANT, _BLANK
 
 
 @dataclass
@@ -58,7 +61,10 @@ def choose_cube_bands(cube: Cube, sample: np.ndarray, markers: Decoding, options
         choice.drop("excluded by --exclude", _excluded(cube, options.exclude))
     missing = markers.missing(sample)
     choice.drop(_NO_DATA, missing.mean(axis=0) >= _DEAD_SHARE)
-    choice.drop(_CONSTANT, choice.used[_constant_bands(sample[:, choice.usable])])
+    if cube.sample_names is None:
+        choice.drop(_CONSTANT, choice.used[_constant_bands(sample[:, choice.usable])])
+    else:
+        choice.drop(_BLANK, _blanked_bands(sample))
     choice.require_some(cube)
     return choice
 
@@ -69,6 +75,15 @@ def _constant_bands(sample: np.ndarray) -> np.ndarray:
         return (sample == sample[0]).all(axis=0) & (sample[0] <= 0) & (len(sample) > 1)
     flat = (sample == np.sort(sample[:_FEWEST_TO_JUDGE], axis=0)[_FEWEST_TO_JUDGE // 2]).mean(axis=0) > 0.995
     return flat & ((2 * flat.sum() < flat.size) | (sample[0] <= 0))
+
+
+def _blanked_bands(spectra: np.ndarray) -> np.ndarray:
+    """Flag runs of bands that hold one value of zero or below. Similar spectra may share any other value by chance."""
+    blank = (spectra == spectra[0]).all(axis=0) & (spectra[0] <= 0)
+    if len(blank) < _BLANK_RUNS_FROM or 2 * blank.sum() > len(blank):
+        return np.zeros_like(blank)
+    spans = np.lib.stride_tricks.sliding_window_view(np.where(blank, spectra[0], np.nan), _SHORTEST_BLANK_RUN)
+    return np.convolve(np.ptp(spans, axis=1) == 0, np.ones(_SHORTEST_BLANK_RUN)) > 0
 
 
 def _excluded(cube: Cube, ranges: tuple[tuple[float, float], ...]) -> np.ndarray:

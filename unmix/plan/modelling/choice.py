@@ -1,6 +1,7 @@
 """Chooses the mixing model for a scene."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,8 +21,16 @@ from unmix.plan.modelling.scene_statistics import learn_from_scene
 from unmix.plan.modelling.variability import add_draws, weigh_by_variability
 from unmix.plan.outputs.abundance_bands import OutputBands
 from unmix.plan.sampling.scene_pixels import ScenePixels
+from unmix.plan.unrelated_spectra import spaced_apart
 from unmix.readers.libraries.library import Library
 from unmix.solvers.solution import SolverSettings
+
+
+def _keep_spectra_apart(draft: ModelDraft) -> None:
+    if draft.options.spatial:
+        text = "The spectra of a table are not neighbours, so --spatial is off."
+        draft.note(text, warning="spatial" in draft.options.given)
+    draft.scene, draft.options = spaced_apart(draft.scene), replace(draft.options, spatial=False)
 
 
 def _add_normalizing(draft: ModelDraft) -> None:
@@ -61,7 +70,9 @@ def choose_model(
     grouping = Grouping(outputs.band_of_spectrum[match.kept])
     model = Model(match.endmembers, match.kept, grouping, SolverSettings.of(options))
     draft = ModelDraft(scene, sample, library, match, options, model)
+    if scene.cube.sample_names is not None:
+        _keep_spectra_apart(draft)
     for is_wanted, plan_part in _PARTS:
-        if is_wanted(options):
+        if is_wanted(draft.options):
             plan_part(draft)
     return draft

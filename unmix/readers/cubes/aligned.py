@@ -1,5 +1,6 @@
-"""Masks and truth rasters, read on the cube's grid."""
+"""Reads masks and truths on the cube's grid."""
 
+from collections.abc import Collection
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,14 +15,16 @@ from rasterio.windows import Window as RasterWindow
 from unmix.errors import InputError
 from unmix.notes import Note
 from unmix.readers.cubes.aligned_files import RasterFile, in_memory, open_raster_file, raster_files
-from unmix.readers.cubes.cube import Grid, Window
+from unmix.readers.cubes.cube import Cube, Grid, Window
 from unmix.readers.cubes.emit_mask import read_emit_clear_sky
 from unmix.readers.cubes.formats import matlab
 from unmix.readers.cubes.matlab_truth import read_matlab_truth
 from unmix.readers.cubes.request import Request
 from unmix.readers.cubes.transforms import compose, transform_point
+from unmix.readers.cubes.truth_table import read_truth_table
 from unmix.readers.gdal import grid_of
 from unmix.readers.matlab import MatlabFile
+from unmix.readers.tables.grid_of_cells import is_table
 
 _PERCENT_ABOVE = 10.0
 _ANY_CRS = "EPSG:3857"  # for two grids that name none: the warper needs one, and the same on both sides
@@ -82,14 +85,28 @@ def open_mask(path: str, grid: Grid) -> AlignedRaster:
 
 
 def open_truth(path: str, grid: Grid) -> AlignedRaster:
-    truth = align(_truth_file(Request(path, Path(path)), grid), grid, Resampling.average)
+    return _as_fractions(path, align(_truth_file(Request(path, Path(path)), grid), grid, Resampling.average))
+
+
+def open_truth_for(path: str, cube: Cube, materials: Collection[str]) -> AlignedRaster:
+    """Return the truth of an image or of a table of spectra. `materials` are the library's names and classes."""
+    if not is_table(path):
+        return open_truth(path, cube.grid)
+    if cube.sample_names is None:
+        raise InputError(f"{path}: is a table, and the truth of an image is a raster with a band for each class.")
+    values, classes, notes = read_truth_table(path, cube.sample_names, materials)
+    truth = align(in_memory(path, values[:, None], cube.grid, band_names=classes), cube.grid, Resampling.average)
+    return _as_fractions(path, replace(truth, notes=tuple(notes)), "for a spectrum")
+
+
+def _as_fractions(path: str, truth: AlignedRaster, where: str = "in a pixel") -> AlignedRaster:
     with truth.file.opened() as dataset:
         side = max(8, int(np.sqrt(4e6 / dataset.count)))
         thinned = dataset.read(out_shape=(min(dataset.height, side), min(dataset.width, side)), masked=True)
     sums = np.nansum(thinned.astype(np.float64).filled(0).T * truth.gain, axis=-1)
     if (sums > 0).any() and (whole := np.median(sums[sums > 0])) > _PERCENT_ABOVE:
         scale = min((100, 255, 1000, 10000), key=lambda usual: abs(np.log(whole / usual)))
-        note = Note("truth", f"{path} sums to about {whole:.0f} in a pixel; divided by {scale}.")
+        note = Note("truth", f"{path} sums to about {whole:.0f} {where}; divided by {scale}.")
         return replace(truth, gain=truth.gain / scale, notes=(*truth.notes, note))
     return truth
 
@@ -108,13 +125,13 @@ def align(file: RasterFile, grid: Grid, resampling: Resampling) -> AlignedRaster
         gain, nodata = np.array(dataset.scales, dtype=np.float32), dataset.nodata or file.ignored
     if not names:
         raise InputError(f"{file.name}: has no bands of its own. Save the layer to use as a GeoTIFF.")
-    corner = _corner(file.name, own, grid)
+    corner = corner_in(file.name, own, grid)
     note = Note("grid", f"{file.name} is on another grid; resampled to the cube's ({resampling.name}).")
     # A fraction of zero is a value, even in a file that calls it nodata.
     return AlignedRaster(file, names, grid, corner, resampling, gain, nodata or None, () if corner else (note,))
 
 
-def _corner(name: str, own: Grid, grid: Grid) -> tuple[int, int] | None:
+def corner_in(name: str, own: Grid, grid: Grid) -> tuple[int, int] | None:
     """Return the raster's row and column at the cube's corner, or None if its pixels are not the cube's."""
     if own.transform is None or grid.transform is None:
         whole, corner = grid.cut_from or ((grid.height, grid.width), (0, 0))

@@ -19,6 +19,7 @@ from unmix.readers.cubes.quality import Flag
 from unmix.readers.cubes.sensors.labelled import CURVE_COORDINATE
 from unmix.readers.fill_values import LARGEST_MEASUREMENT, USUAL_FILL
 
+SAMPLE_DIMENSION = "sample"
 _CHUNK_PIXELS = 32768
 _SAMPLED_ROWS = 9
 # A scene's bright values lie below this reflectance.
@@ -42,7 +43,7 @@ def open_cube(
     The scale and offset, declared or given, are applied, and nodata becomes NaN, as do the pixels that the cloud mask
     leaves out. The coordinates `wavelength` and `fwhm` (in nm), `band_name`, `good_band` and `response_curve` are there
     when the file or the sensor has them, and the CRS is in `spatial_ref`. With `sensor`, layers that are not its
-    reflectance bands are left out.
+    reflectance bands are left out. A table or folder of spectra opens as (band, sample), with their names in `sample`.
     """
     options = parse_options(
         {
@@ -56,7 +57,7 @@ def open_cube(
             "cloud_mask": cloud_mask,
         }
     )
-    cube = read_scene(path, options)
+    cube = read_scene(path, options, library_bands=0)
     if options.cube_offset and not options.cube_scale and (cube.gain is None or (cube.gain == 1).all()):
         cube = _with_evident_scale(cube)
     announce([*cube.notes, leaving_out_note(cube.quality)] if cube.quality else cube.notes)
@@ -79,6 +80,9 @@ def open_cube(
         curves = [curve.as_text() if curve else "" for curve in cube.responses]
         coords[CURVE_COORDINATE] = ("band", np.array(curves, dtype=object))
     array = xr.DataArray(values, dims=("band", "y", "x"), coords=coords, name="reflectance")
+    if cube.sample_names is not None:
+        names = np.array(cube.sample_names, dtype=object)
+        array = array.squeeze("x").rename(y=SAMPLE_DIMENSION).assign_coords({SAMPLE_DIMENSION: names})
     if "spatial_ref" in coords:
         array.encoding["grid_mapping"] = "spatial_ref"
     if cube.responses is not None and not all(cube.responses):

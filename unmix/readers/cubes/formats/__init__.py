@@ -13,6 +13,7 @@ from unmix.readers.cubes.formats import (
     esri_image,
     gdal_raster,
     matlab,
+    matlab_spectra,
     multispectral,
     neon,
     netcdf,
@@ -40,6 +41,7 @@ class Format(Protocol):
 FORMATS: tuple[Format, ...] = (
     remote,
     zarr_store,
+    matlab_spectra,
     matlab,
     wyvern,
     *multispectral.FORMATS,
@@ -54,8 +56,8 @@ FORMATS: tuple[Format, ...] = (
     neon,
     netcdf,
     esri_image,
+    spectra_table,
     envi_image,
     tiff_pages,
     gdal_raster,
-    spectra_table,
 )
