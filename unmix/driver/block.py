@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from unmix.driver.scoring import TruthErrors, compare_with_truth
+from unmix.models.noise.pixel_noise import Reweighted
 from unmix.models.steps.smoothing import Smoother
 from unmix.plan.matching.decoding import PixelState
 from unmix.plan.outputs.layers import LAYERS, SolvedPixels
@@ -20,13 +21,14 @@ _CHUNK_VALUES = 1_000_000
 
 @dataclass(frozen=True)
 class Block:
-    """Pixels as read. `stored` and `keep` cover `core` and the model's halo around it, where the scene has one."""
+    """Holds pixels as read. `stored`, `keep` and `noise` cover `core` and the model's halo around it."""
 
     stored: np.ndarray  # (rows, cols, all bands)
     core: Window  # the part to unmix, counted from the corner of `stored`
     keep: np.ndarray | None = None  # (rows, cols), from the mask
     truth: np.ndarray | None = None  # (core rows, core cols, truth bands)
     causes: np.ndarray | None = None  # (core rows, core cols): the PixelState of each pixel that `keep` leaves out
+    noise: np.ndarray | None = None  # (rows, cols, the noise file's bands), as stored
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,7 @@ def solve_chunks(plan: Plan, block: Block) -> Iterator[tuple[np.ndarray, SolvedP
     pixels = block.core.height * block.core.width
     stored = block.stored[core].reshape(pixels, -1)
     keep = None if block.keep is None else block.keep[core].ravel()
+    noise = None if block.noise is None else block.noise[core].reshape(pixels, -1)
     context = _context(plan, model.smoother, block) if model.smoother else None
 
     size = max(16, min(_CHUNK_PIXELS, _CHUNK_VALUES // max(model.endmembers.shape)))
@@ -89,16 +92,32 @@ def solve_chunks(plan: Plan, block: Block) -> Iterator[tuple[np.ndarray, SolvedP
             continue
         if not valid.all():
             observed = observed[valid]
-        targets = observed
+        reweighted = _reweighted(plan, observed, None if noise is None else noise[chunk][valid])
+        targets = observed if reweighted is None else reweighted.targets
         if model.smoother and context is not None:
-            targets = model.smoother.smoothed(observed, context[chunk][valid])
+            targets = model.smoother.smoothed(targets, context[chunk][valid])
         partial = state[valid] == PixelState.PARTIAL
         estimate = model.estimate(targets, partial)
+        if model.noise and reweighted:
+            estimate = model.noise.with_spread(estimate, observed, reweighted)
         yield state, SolvedPixels(observed, partial, estimate, model.measure(estimate, observed))
+
+
+def _reweighted(plan: Plan, observed: np.ndarray, stored_noise: np.ndarray | None) -> Reweighted | None:
+    if plan.noise is None or plan.model.noise is None:
+        return None
+    return plan.model.noise.reweighted(observed, plan.noise.decode(stored_noise, len(observed)))
 
 
 def _context(plan: Plan, smoother: Smoother, block: Block) -> np.ndarray:
     reflectance, state = decode(plan.match.decoding, block.stored, block.keep)
+    if plan.noise is not None:
+        # Or a neighbour's noisy band would be averaged in at full weight.
+        rows, cols = np.nonzero(state == PixelState.COMPLETE)
+        for start in range(0, len(rows), _CHUNK_PIXELS):
+            some = rows[start : start + _CHUNK_PIXELS], cols[start : start + _CHUNK_PIXELS]
+            if found := _reweighted(plan, reflectance[some], None if block.noise is None else block.noise[some]):
+                reflectance[some] = found.targets
     context = smoother.context(reflectance, state == PixelState.COMPLETE)[block.core.slices]
     return context.reshape(block.core.height * block.core.width, -1)
 

@@ -107,7 +107,8 @@ class _ChunkSolver:
         outer = window.grown(plan.model.halo).clipped(Window(0, 0, rows[-1], cols[-1]))
         stored = pixel_major(chunk.reshape(chunk.shape[-3:]))
         truth = None if plan.truth is None else plan.truth.read(window)
-        result = unmix_block(plan, Block(stored, window.inside(outer), read_keep(plan.mask, outer), truth))
+        noise = None if plan.noise is None else plan.noise.read(outer)
+        result = unmix_block(plan, Block(stored, window.inside(outer), read_keep(plan.mask, outer), truth, noise=noise))
         image = np.concatenate([result.image(layer) for layer in plan.layers]).transpose(1, 2, 0)
         return image.reshape(*chunk.shape[:-3], *image.shape)
 

@@ -51,10 +51,11 @@ def read_block(job: Job, window: Window) -> Block:
     outer = window.grown(plan.model.halo).clipped(job.cube.grid.window)
     truth = None if plan.truth is None else plan.truth.read(window)
     stored, core = job.cube.source.read(outer), window.inside(outer)
+    noise = None if plan.noise is None else plan.noise.read(outer)
     if plan.mask is None:
-        return Block(stored, core, None, truth)
+        return Block(stored, core, None, truth, noise=noise)
     causes = read_causes(plan.mask, outer)
-    return Block(stored, core, causes == PixelState.COMPLETE, truth, causes[core.slices])
+    return Block(stored, core, causes == PixelState.COMPLETE, truth, causes[core.slices], noise)
 
 
 def _slab_shape(window: Window, pixels: int, halo: int) -> tuple[int, int]:
@@ -73,4 +74,5 @@ def _part_of(block: Block, part: Window, halo: int) -> Block:
         keep=None if block.keep is None else block.keep[outer.slices],
         truth=None if block.truth is None else block.truth[part.slices],
         causes=None if block.causes is None else block.causes[part.slices],
+        noise=None if block.noise is None else pixel_major(block.noise[outer.slices]),
     )

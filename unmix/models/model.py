@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from unmix.models.grouping import Grouping
+from unmix.models.noise.pixel_noise import PixelNoise
 from unmix.models.step import Estimate, Estimator, Place, Problem, Step, prepare_steps
 from unmix.models.steps.smoothing import RADIUS, Smoother
 from unmix.solvers.measures import FitMeasures, FitMeter, measure_fitted
@@ -21,6 +22,7 @@ class Model:
     settings: SolverSettings
     steps: tuple[Step, ...] = ()  # outermost first
     smoother: Smoother | None = None  # applied before the steps, since it needs a pixel's neighbours
+    noise: PixelNoise | None = None  # applied around the smoother and the steps, since it needs each pixel's noise
 
     def with_step(self, step: Step) -> "Model":
         """Return the model with this step in its place. It replaces any step of the same type."""
@@ -52,7 +54,7 @@ class Model:
 
     @property
     def gives_spread(self) -> bool:
-        return any(step.gives_spread for step in self.steps)
+        return self.noise is not None or any(step.gives_spread for step in self.steps)
 
     @property
     def shares_of(self) -> str:

@@ -1,4 +1,4 @@
-"""How a scene is cut up to fit the file's blocks, the workers and the memory budget. It changes no result."""
+"""Cuts a scene up to fit the file's blocks, the workers and the memory budget. It changes no result."""
 
 import math
 from dataclasses import dataclass
@@ -52,19 +52,21 @@ def choose_layout(cube: Cube, plan: Plan, options: Options) -> Layout:
 
 
 def _bytes_per_pixel(cube: Cube, plan: Plan) -> tuple[int, int]:
-    """What a worker holds for each pixel of its block, and for each pixel of the slab in hand."""
+    """Return the bytes that a worker holds for each pixel of its block, and for each pixel of the slab in hand."""
     output_bands = sum(len(bands) for bands in plan.layers.values())
     truth_bands = len(plan.truth.names) if plan.truth else 0
     dense_bands = sum(len(bands) for name, bands in plan.layers.items() if LAYERS[name].axis is Axis.BAND)
     dense_bands += min(output_bands, 48)
     # Half as much again as the stored values, for the copies that GDAL holds while it decodes.
     held = 3 * cube.band_count * cube.dtype.itemsize // 2 + 4 * dense_bands + output_bands // 8 + 4 * truth_bands
+    if plan.noise is not None and plan.noise.image is not None:
+        held += 2 * plan.noise.image.image.band_count * plan.noise.image.image.dtype.itemsize
     unpacked = 6 * output_bands + 40 * truth_bands + (32 * cube.band_count if plan.model.halo else 0)
     return held, unpacked
 
 
 def _block_shape(native: tuple[int, int], width: int, target: int, most: int, halo: int) -> tuple[int, int]:
-    """Whole native blocks of about `target` pixels, or an even part of one that would exceed `most`."""
+    """Return whole native blocks of about `target` pixels, or an even part of one that would exceed `most`."""
     rows, cols = native
     if rows * cols > most:
         cols = min(cols, max(most, 1))

@@ -17,9 +17,11 @@ from unmix.plan.outputs.abundance_bands import OutputBands, choose_output_bands
 from unmix.plan.outputs.layers import LAYERS
 from unmix.plan.outputs.truth import TruthPairing, pair_truth
 from unmix.plan.sampling.masks import Mask, choose_mask
+from unmix.plan.stated_noise import StatedNoise, settle_noise
 from unmix.plan.unrelated_spectra import refuse_what_needs_an_image
 from unmix.readers.cubes.aligned import AlignedRaster, open_truth_for
 from unmix.readers.cubes.cube import Cube
+from unmix.readers.cubes.noise_file import open_noise
 from unmix.readers.libraries.library import Library
 from unmix.readers.marks.opening import EndmemberSource
 
@@ -37,6 +39,7 @@ class Plan:
     model_decisions: dict[str, Any]
     suggestion: str | None
     notes: tuple[Note, ...]
+    noise: StatedNoise | None = None
 
     @cached_property
     def layers(self) -> dict[str, tuple[str, ...]]:
@@ -52,15 +55,18 @@ def make_plan(images: Sequence[Cube], source: EndmemberSource, options: Options)
     mask = choose_mask(cube, options)
     materials = (*source.names, *(source.classes or ())) if isinstance(source, Library) else ()
     truth = open_truth_for(options.truth, cube, materials) if options.truth else None
+    noise_file = open_noise(options.noise, cube) if options.noise else None
     endmembers = settle_endmembers(images, mask, source, options)
     library, matched, sample = endmembers.library, endmembers.match, endmembers.sample.stored
     outputs = choose_output_bands(library, options.per_spectrum)
     extracted = endmembers.decisions.get("extracted", {}).get("count", 0)
     pairing = pair_truth(str(options.truth), truth, outputs, library, extracted) if truth else None
 
-    choice = choose_model(endmembers.scene, sample, library, matched, outputs, options)
+    noise = None if noise_file is None else settle_noise(noise_file, endmembers.scene, options)
+    stated = noise[0] if noise else None
+    choice = choose_model(endmembers.scene, sample, library, matched, outputs, options, noise)
     warnings = band_count_warnings(matched, library, options) + fit_warnings(choice.model, matched, sample, options)
-    parts = (cube, library, mask, truth, pairing, matched, choice)
+    parts = (cube, library, mask, truth, pairing, matched, stated, choice)
     plan = Plan(
         match=matched,
         model=choice.model,
@@ -73,5 +79,6 @@ def make_plan(images: Sequence[Cube], source: EndmemberSource, options: Options)
         model_decisions=choice.decisions,
         suggestion=suggest_preset(library, options),
         notes=(*(note for part in parts if part is not None for note in part.notes), *warnings),
+        noise=stated,
     )
     return plan, library

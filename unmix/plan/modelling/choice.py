@@ -16,11 +16,13 @@ from unmix.plan.modelling.area import plan_area
 from unmix.plan.modelling.draft import ModelDraft
 from unmix.plan.modelling.intimate import begin_in_albedo, return_to_reflectance
 from unmix.plan.modelling.minerals import plan_minerals
+from unmix.plan.modelling.noise_weighting import weigh_by_stated_noise
 from unmix.plan.modelling.powders import plan_powders
 from unmix.plan.modelling.scene_statistics import learn_from_scene
 from unmix.plan.modelling.variability import add_draws, weigh_by_variability
 from unmix.plan.outputs.abundance_bands import OutputBands
 from unmix.plan.sampling.scene_pixels import ScenePixels
+from unmix.plan.stated_noise import NoiseSample, StatedNoise
 from unmix.plan.unrelated_spectra import spaced_apart
 from unmix.readers.libraries.library import Library
 from unmix.solvers.solution import SolverSettings
@@ -65,7 +67,13 @@ _PARTS: tuple[tuple[Callable[[Options], object], Callable[[ModelDraft], None]], 
 
 
 def choose_model(
-    scene: ScenePixels, sample: np.ndarray, library: Library, match: Match, outputs: OutputBands, options: Options
+    scene: ScenePixels,
+    sample: np.ndarray,
+    library: Library,
+    match: Match,
+    outputs: OutputBands,
+    options: Options,
+    noise: tuple[StatedNoise, NoiseSample] | None = None,
 ) -> ModelDraft:
     grouping = Grouping(outputs.band_of_spectrum[match.kept])
     model = Model(match.endmembers, match.kept, grouping, SolverSettings.of(options))
@@ -75,4 +83,6 @@ def choose_model(
     for is_wanted, plan_part in _PARTS:
         if is_wanted(draft.options):
             plan_part(draft)
+    if noise is not None:
+        weigh_by_stated_noise(draft, *noise)
     return draft
