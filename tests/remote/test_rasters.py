@@ -175,6 +175,19 @@ def test_no_failed_request_changes_what_is_read(server, fault, suffix, caplog, c
     assert "SECRET" not in caplog.text + "".join(capfd.readouterr())
 
 
+def test_a_cut_tile_index_is_not_taken_for_empty_tiles(server):
+    """GDAL fills such tiles with nodata, and returns success."""
+    write_tiff(
+        server.folder / "a.tif", np.ones((1600, 1600, 1), np.uint8), **TILED | {"blockxsize": 16, "blockysize": 16}
+    )
+    address, corner = f"{server.url}/a.tif", Window(1200, 1200, 20, 20)
+    server.fault = lambda seen: "drop" if seen.headers.get("Range") == "bytes=0-16383" else None
+    with pytest.raises(UnmixError, match="Cannot read offset/size"):
+        read_scene(address, Options()).source.read(corner)
+    server.fault = lambda seen: None
+    assert (read_scene(address, Options()).source.read(corner) == 1).all()
+
+
 def test_a_file_that_changes_while_it_is_read(server, cube):
     source = pickle.loads(pickle.dumps(read_scene(f"{server.url}/bucket/cube.tif", Options()).source))
     np.testing.assert_array_equal(source.read(Window(5, 7, 30, 40)), PIXELS[5:35, 7:47])

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -44,9 +44,7 @@ class RasterLayout:
 
     def read(self, dataset: Any, window: Window) -> np.ndarray:
         place = RasterWindow.from_slices(*window.slices)
-        # GDAL holds two more copies of a block while it decodes it, so large ones take turns.
-        block_bytes = math.prod(dataset.block_shapes[0]) * len(self.bands) * self.dtype.itemsize
-        with _decoding_large_block if block_bytes > _LARGE_BLOCK_BYTES else nullcontext():
+        with decoding_turn(math.prod(dataset.block_shapes[0]) * len(self.bands) * self.dtype.itemsize):
             image = self._read_planes(dataset, place).transpose(1, 2, 0)
         if self.mask_band is not None:
             read = dataset.read if self.mask_band else dataset.read_masks
@@ -80,6 +78,11 @@ class _RasterSource:
             place = RasterWindow.from_slices(*window.slices)
             dataset.read(self.layout.bands, window=place, out=image.transpose(2, 0, 1))
             return image
+
+
+def decoding_turn(block_bytes: int) -> AbstractContextManager[Any]:
+    """Make large blocks take turns, because GDAL holds two more copies of a block while it decodes it."""
+    return _decoding_large_block if block_bytes > _LARGE_BLOCK_BYTES else nullcontext()
 
 
 def recognises(request: Request) -> bool:

@@ -1,5 +1,6 @@
 """Opens a remote raster with GDAL, and never takes a failed read for pixels."""
 
+import math
 import re
 import uuid
 from collections.abc import Callable
@@ -9,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from unmix.readers.addresses import address_path
+from unmix.readers.addresses import address_path, public_name
 from unmix.readers.cubes.cube import Window
+from unmix.readers.cubes.formats.gdal_raster import RasterLayout, decoding_turn
 from unmix.readers.cubes.formats.remote import libgdal
 from unmix.readers.cubes.formats.remote.files import RemoteFile
 from unmix.readers.cubes.formats.remote.network import RequestError, Result, network_settings, with_retries
+from unmix.readers.cubes.formats.remote.pixels import GdalError, fetch_metadata, opened_handle, read_pixels
 from unmix.readers.cubes.products.decoded_tiles import decoded_tile
 from unmix.readers.gdal import READING_ERRORS, innermost_message, open_dataset
 
@@ -37,14 +40,31 @@ class RemoteDataset:
     key: str = field(default_factory=lambda: uuid.uuid4().hex)  # of its kept tiles
 
     def describe(self, look: Callable[[Any], Result]) -> Result:
-        """Return what `look` finds in the open dataset."""
-        return with_retries(partial(self._attempt, look), is_opening=True)
+        """Return what `look` finds in rasterio's dataset."""
 
-    def read(self, fetch: Callable[[Any, Window], np.ndarray], window: Window, tiling: "Tiling") -> np.ndarray:
+        def use(handle: int, messages: list[str]) -> Result:
+            fetch_metadata(handle)
+            if _read_failure(messages):
+                raise GdalError
+            with open_dataset(self.gdal_name) as dataset:
+                # GDAL takes a side file that it fails to fetch for one that does not exist.
+                if lost := {name for name in self._side_files if name not in dataset.files}:
+                    messages.append(f"cannot read {public_name(lost.pop())}")
+                return look(dataset)
+
+        return with_retries(partial(self._attempt, use), is_opening=True)
+
+    def thinned(self, layout: RasterLayout, window: Window, shape: tuple[int, int], is_opening: bool) -> np.ndarray:
+        """Fetch the window as (rows, cols, bands). A smaller `shape` is taken from the overviews."""
+        attempt = partial(self._attempt, lambda handle, _: read_pixels(handle, layout, window, shape))
+        return with_retries(attempt, is_opening=is_opening)
+
+    def read(self, layout: RasterLayout, window: Window, tiling: "Tiling") -> np.ndarray:
         """Return the window. Its tiles are kept, because the plan and the blocks' halos ask for them again."""
 
         def download(part: Window) -> np.ndarray:
-            return with_retries(partial(self._attempt, lambda dataset: fetch(dataset, part)), is_opening=False)
+            with decoding_turn(math.prod(tiling.block_shape) * tiling.pixel_bytes):
+                return self.thinned(layout, part, (part.height, part.width), is_opening=False)
 
         around, image = tiling.around(window), None
         if around.height * around.width * tiling.pixel_bytes > _MOST_KEPT_BYTES:
@@ -68,17 +88,20 @@ class RemoteDataset:
         assert image is not None
         return image
 
-    def _attempt(self, use: Callable[[Any], Result]) -> Result:
-        try:
-            with network_settings(**self.settings) as messages:
-                opens = libgdal.fetch_metadata(self.gdal_name)
-                fault = _read_failure(messages) if opens else (messages or ["it does not open"])[0]
-                if fault is None:
-                    with open_dataset(self.gdal_name) as dataset:
-                        result = use(dataset)
-                        fault = _read_failure([*messages, libgdal.last_error()])
-        except READING_ERRORS as error:
-            fault = innermost_message(error)
+    @property
+    def _side_files(self) -> list[str]:
+        return [file.gdal_name for file in self.files if file.gdal_name == f"{self.gdal_name}.aux.xml"]
+
+    def _attempt(self, use: Callable[[int, list[str]], Result]) -> Result:
+        with network_settings(**self.settings) as messages:
+            try:
+                with opened_handle(self.gdal_name) as handle:
+                    result = use(handle, messages)
+                fault = _read_failure(messages)
+            except GdalError:
+                fault = _read_failure(messages) or (messages or ["GDAL gives no reason"])[-1]
+            except READING_ERRORS as error:
+                fault = innermost_message(error)
         if fault is not None:
             for file in self.files:
                 libgdal.forget(file.gdal_name)

@@ -41,7 +41,6 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "CPLHTTPDestroyResult": (None, POINTER(_HttpResult)),
     "CPLPushErrorHandler": (None, _ErrorHandler),
     "CPLPopErrorHandler": (None,),
-    "CPLGetLastErrorMsg": (c_char_p,),
     "CSLDestroy": (None, POINTER(c_char_p)),
     "GDALOpen": (c_void_p, c_char_p, c_int),
     "GDALClose": (None, c_void_p),
@@ -50,6 +49,9 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "GDALGetMaskFlags": (c_int, c_void_p),
     "GDALGetMetadata": (c_void_p, c_void_p, c_char_p),
     "GDALGetFileList": (POINTER(c_char_p), c_void_p),
+    "GDALGetMaskBand": (c_void_p, c_void_p),
+    "GDALRasterIO": (c_int, c_void_p, *[c_int] * 5, c_void_p, *[c_int] * 5),
+    "GDALDatasetRasterIO": (c_int, c_void_p, *[c_int] * 5, c_void_p, *[c_int] * 4, POINTER(c_int), *[c_int] * 3),
     "VSICurlPartialClearCache": (None, c_char_p),
     "VSIErrorReset": (None,),
     "VSIGetLastErrorMsg": (c_char_p,),
@@ -69,44 +71,44 @@ class Reply(NamedTuple):
 
 
 @cache
-def _gdal() -> Any:
+def library() -> Any:
     # Linux and macOS find GDAL's functions through a module that links to it. Windows needs the library itself.
     module = Path(rasterio._base.__file__)
     for name in (module, *module.parent.parent.glob("rasterio.libs/gdal*.dll"), None):
         with suppress(OSError, AttributeError):
-            library = ctypes.CDLL(str(name or ctypes.util.find_library("gdal")))
+            found = ctypes.CDLL(str(name or ctypes.util.find_library("gdal")))
             for function, (result, *arguments) in _SIGNATURES.items():
-                getattr(library, function).restype, getattr(library, function).argtypes = result, arguments
-            return library
+                getattr(found, function).restype, getattr(found, function).argtypes = result, arguments
+            return found
     raise UnmixError("rasterio's GDAL library was not found, and addresses need it. Install rasterio from its wheel.")
 
 
 def http_get(url: str, **options: object) -> Reply:
     """Send one GET request with the options of CPLHTTPFetch."""
     texts = [f"{key}={value}".encode() for key, value in options.items()]
-    pointer = _gdal().CPLHTTPFetch(url.encode(), (c_char_p * (len(texts) + 1))(*texts, None))
+    pointer = library().CPLHTTPFetch(url.encode(), (c_char_p * (len(texts) + 1))(*texts, None))
     if not pointer:
-        return Reply(b"", {}, last_error() or "no reply")
+        return Reply(b"", {}, "no reply")
     try:
         result = pointer.contents
         error = _text(result.error) or (f"curl error {result.curl_status}" if result.curl_status else "")
         return Reply(ctypes.string_at(result.body, result.length), _headers(result.headers), error)
     finally:
-        _gdal().CPLHTTPDestroyResult(pointer)
+        library().CPLHTTPDestroyResult(pointer)
 
 
 def file_headers(name: str) -> dict[str, str]:
     """Return the headers that the server now sends for a file. There are none if the request fails."""
-    texts = _gdal().VSIGetFileMetadata(name.encode(), b"HEADERS", None)
+    texts = library().VSIGetFileMetadata(name.encode(), b"HEADERS", None)
     try:
         return _headers(texts)
     finally:
-        _gdal().CSLDestroy(texts)
+        library().CSLDestroy(texts)
 
 
 def read_range(name: str, start: int, length: int) -> tuple[Reply, int]:
     """Return a part of a file in GDAL's virtual file system, and the file's size."""
-    gdal = _gdal()
+    gdal = library()
     gdal.VSIErrorReset()
     if not (handle := gdal.VSIFOpenExL(name.encode(), b"rb", True)):
         return Reply(b"", {}, _text(gdal.VSIGetLastErrorMsg()) or "no reply"), 0
@@ -121,32 +123,9 @@ def read_range(name: str, start: int, length: int) -> tuple[Reply, int]:
         gdal.VSIFCloseL(handle)
 
 
-def fetch_metadata(name: str) -> bool:
-    """Bring a raster's directories and side files into GDAL's cache, and return whether it opens.
-
-    rasterio would fetch them while it holds the GIL, which stops every thread for as long as the server takes.
-    """
-    gdal = _gdal()
-    if not (dataset := gdal.GDALOpen(name.encode(), 0)):
-        return False
-    try:
-        gdal.CSLDestroy(gdal.GDALGetFileList(dataset))
-        for domain in (b"SUBDATASETS", b"RPC"):
-            gdal.GDALGetMetadata(dataset, domain)
-        if gdal.GDALGetRasterCount(dataset):
-            gdal.GDALGetMaskFlags(gdal.GDALGetRasterBand(dataset, 1))
-    finally:
-        gdal.GDALClose(dataset)
-    return True
-
-
 def forget(name: str) -> None:
     """Drop what GDAL remembers of a file. It keeps failures and cut replies as well as good ones."""
-    _gdal().VSICurlPartialClearCache(name.encode())
-
-
-def last_error() -> str:
-    return _text(_gdal().CPLGetLastErrorMsg())
+    library().VSICurlPartialClearCache(name.encode())
 
 
 @contextmanager
@@ -154,11 +133,11 @@ def collected_messages() -> Iterator[list[str]]:
     """Yield a list that receives this thread's warnings and errors, in place of rasterio's log."""
     messages: list[str] = []
     handler = _ErrorHandler(lambda level, _, text: messages.append(_text(text)) if level >= _WARNING else None)
-    _gdal().CPLPushErrorHandler(handler)
+    library().CPLPushErrorHandler(handler)
     try:
         yield messages
     finally:
-        _gdal().CPLPopErrorHandler()
+        library().CPLPopErrorHandler()
 
 
 def _headers(texts: Any) -> dict[str, str]:

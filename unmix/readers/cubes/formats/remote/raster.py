@@ -39,7 +39,7 @@ class _RemoteSource:
 
     def read(self, window: Window) -> np.ndarray:
         assert self.tiling is not None
-        return self.dataset.read(self.layout.read, window, self.tiling)
+        return self.dataset.read(self.layout, window, self.tiling)
 
 
 def read_raster(file: RemoteFile) -> Cube:
@@ -104,7 +104,7 @@ def _cube(dataset: RemoteDataset, stamps: Iterable[RemoteStamp]) -> Cube:
 
 def _settings(files: Iterable[RemoteFile]) -> dict[str, str]:
     """GDAL asks for a file's size with HEAD, which a signature made for GET does not allow."""
-    for file in [file for file in files if "?" in file.address][:1]:
+    for file in [file for file in files if not file.is_s3][:1]:
         with network_settings():
             is_refused = libgdal.read_range(file.gdal_name, 0, 0)[0].error
         if is_refused:

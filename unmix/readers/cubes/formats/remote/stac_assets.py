@@ -8,11 +8,11 @@ from urllib.parse import unquote, urljoin, urlsplit
 from urllib.request import url2pathname
 
 import numpy as np
-from rasterio.windows import Window as RasterWindow
 
 from unmix.errors import InputError
 from unmix.readers.addresses import address_path, is_address
 from unmix.readers.cubes.cube import Grid, Window
+from unmix.readers.cubes.formats.gdal_raster import RasterLayout
 from unmix.readers.cubes.formats.remote.dataset import RemoteDataset, Tiling
 from unmix.readers.cubes.formats.remote.files import RemoteFile
 from unmix.readers.cubes.formats.remote.raster import dataset_of
@@ -41,20 +41,25 @@ class _RemotePart(DiskFile):
 @dataclass(frozen=True)
 class _RemoteBand(BandFile):
     dataset: RemoteDataset = field(kw_only=True)
+    layout: RasterLayout = field(kw_only=True)
     tiling: Tiling = field(kw_only=True)
 
     def _decode(self, window: Window) -> np.ndarray:
-        return self.dataset.read(_first_band, window, self.tiling)
+        return self.dataset.read(self.layout, window, self.tiling)[..., 0]
 
 
 @dataclass(frozen=True, eq=False)
 class RemoteRaster(Raster):
     dataset: RemoteDataset
 
+    @property
+    def layout(self) -> RasterLayout:
+        return RasterLayout((1,), self.dtype, None)
+
     def on_grid(self, grid: Grid) -> BandFile:
         tiling = Tiling(self.grid.window, self.block_shape, self.dtype.itemsize)
         band = replace(super().on_grid(grid), tile_shape=None)
-        return _RemoteBand(**vars(band), dataset=self.dataset, tiling=tiling)
+        return _RemoteBand(**vars(band), dataset=self.dataset, layout=self.layout, tiling=tiling)
 
 
 def locate(request: Request, item: Item, asset: Asset) -> Path | RemoteFile:
@@ -100,7 +105,3 @@ def _relative_to(base: str, href: str) -> RemoteFile:
             raise
     # A token for a whole container also opens the files beside the item.
     return RemoteFile.at(f"{address}?{query}")
-
-
-def _first_band(dataset: Any, window: Window) -> np.ndarray:
-    return dataset.read(1, window=RasterWindow.from_slices(*window.slices))

@@ -60,13 +60,10 @@ def _coded(cube: Cube, gain: float, offset: float, text: str) -> Cube:
 
 def _has_impossible_counts(raster: Raster) -> bool:
     """Judge by the whole image's overview, so that the answer does not depend on --bounds."""
-
-    def thumbnail(dataset: Any) -> np.ndarray:
-        return dataset.read(1, out_shape=tuple(min(side, _THUMBNAIL_SIDE) for side in dataset.shape))
-
+    shape = min(raster.grid.height, _THUMBNAIL_SIDE), min(raster.grid.width, _THUMBNAIL_SIDE)
     if isinstance(raster, RemoteRaster):
-        counts = raster.dataset.describe(thumbnail)
+        counts = raster.dataset.thinned(raster.layout, raster.grid.window, shape, is_opening=True)
     else:
         with opened_part(raster.part) as dataset:
-            counts = thumbnail(dataset)
+            counts = dataset.read(1, out_shape=shape)
     return bool(((counts > 0) & (counts < _IMPOSSIBLE_COUNT)).sum() > _MOST_STRAY_SHARE * (counts > 0).sum())
