@@ -108,6 +108,18 @@ def test_vrt_on_the_server_and_local_vrt_of_remote_sources(server, cube, tmp_pat
         whole(f"{server.url}/bucket/cube.vrt")
 
 
+def test_jpeg_2000(server):
+    counts = np.random.default_rng(0).integers(0, 10000, (40, 50, 2), dtype=np.uint16)
+    tiff = write_tiff(server.folder / "a.tif", counts)
+    rasterio.shutil.copy(tiff, server.folder / "b.jp2", driver="JP2OpenJPEG", REVERSIBLE="YES", QUALITY=100)
+    np.testing.assert_array_equal(whole(f"{server.url}/b.jp2"), counts)
+
+
+def test_an_arrays_mask_must_be_local(server, cube, library):
+    with pytest.raises(InputError, match=r"mask\.tif: for this use it must be a local file"):
+        unmix.unmix_cube(unmix.open_cube(cube), library, mask=f"{server.url}/mask.tif{SIGNED}")
+
+
 def test_side_files_are_read_or_warned_of(server):
     path = write_tiff(server.folder / "bare.tif", PIXELS[:4, :4, :2])
     band = '<PAMRasterBand band="{}"><Metadata><MDI key="wavelength">{}</MDI></Metadata></PAMRasterBand>'

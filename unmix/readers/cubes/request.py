@@ -5,7 +5,7 @@ from functools import cached_property
 from pathlib import Path
 
 from unmix.options import Options
-from unmix.readers.addresses import Downloaded
+from unmix.readers.addresses import Downloaded, require_local
 from unmix.readers.envi_header import EnviHeader, find_envi_header
 from unmix.readers.hdf5 import open_hdf5
 from unmix.readers.signatures import is_hdf5, is_library_table
@@ -33,6 +33,7 @@ class Request:
     @cached_property
     def head(self) -> bytes:
         """The file's first bytes. A folder has none."""
+        require_local(self.name, "for this use it")
         return b"" if self.path.is_dir() else first_bytes(self.path)
 
     @cached_property
