@@ -143,3 +143,20 @@ def test_bands_of_an_unknown_sensor_are_ordered_or_chosen(tmp_path):
 def test_unusable_items(tmp_path, assets, words):
     with pytest.raises(InputError, match=words):
         unmix.open_cube(write_item(tmp_path / "item.json", assets))
+
+
+@pytest.mark.parametrize(("baseline", "offset"), [("03.01", 0), ("05.09", -0.1)])
+def test_sentinel_2_without_a_scale_from_an_api_that_wants_a_token(server, monkeypatch, baseline, offset):
+    for key, count in {"B02": 2000, "B03": 3000}.items():
+        write_band(server.folder / f"{key}.tif", np.full((2, 2), count, np.uint16), 10)
+    assets = {key: {"href": f"{key}.tif"} for key in ("B03", "B02")}
+    properties = {"platform": "Sentinel-2A", "s2:processing_baseline": baseline, "description": "x" * 9000}
+    write_item(server.folder / "item", assets, **properties)
+
+    def answer(seen):
+        server.has_ranges = True  # the item itself, which is asked for first, comes whole
+        return None if seen.headers.get("Authorization") == "Bearer SECRET" else 401
+
+    server.has_ranges, server.fault = False, answer
+    monkeypatch.setenv("GDAL_HTTP_HEADERS", "Authorization: Bearer SECRET")
+    np.testing.assert_allclose(unmix.open_cube(f"{server.url}/item")[:, 0, 0], [0.2 + offset, 0.3 + offset])
