@@ -87,6 +87,13 @@ def test_a_borrowed_pixel_counts_as_the_mixture_it_stands_for():
     np.testing.assert_allclose(found.spread[0], np.std(each @ np.eye(3)[[0, 1, 1, 2]], axis=0, ddof=1), atol=1e-6)
 
 
+def test_a_borrowed_pixel_serves_a_pixel_that_lacks_bands():
+    own, stands_for, bands = smooth_spectra(1, seed=8), np.array([[0.7, 0, 0.3, 0]]), np.arange(10, 40)
+    steps = [Borrowing(Borrowed(own, stands_for)), Draws((Draw(np.arange(4), borrowed=np.array([0])),))]
+    problem = Problem(SPECTRA[:, bands], Grouping(np.arange(4)), bands, SolverSettings(sparsity=0.0))
+    np.testing.assert_allclose(prepare_steps(steps, problem)(own[:, bands]).abundances, stands_for, atol=1e-6)
+
+
 def test_uncertainty_grows_with_spread_and_misfit():
     draws, pixel = Draws((Draw(np.array([0])), Draw(np.array([0])))), SPECTRA[:1] + 0.01
     found = estimate([Uncertainty(1.7, 0.03**2, 0.4), draws], pixel)

@@ -160,6 +160,16 @@ def test_spectra_from_the_scene_do_not_vouch_for_its_scale():
     assert "scale itself, which was inferred" in unmix.unmix_cube(cube, extract=3, mixing="intimate").unmix_notes
 
 
+def test_masses_stay_with_their_spectra_when_one_is_set_aside():
+    truth, pixels, library = powders()
+    columns = {"density": ["9", "2", "3", "5"], "grain size": ["10"] * 4}
+    gappy = unmix.Library(np.vstack([np.where(np.arange(40) < 25, np.nan, 0.2), library]), metadata=columns)
+    masses = truth * [2, 3, 5]
+    np.testing.assert_allclose(
+        run(pixels, gappy).abundances[..., 1:], masses / masses.sum(-1, keepdims=True), atol=1e-4
+    )
+
+
 def test_grain_columns_may_mix_their_units():
     sizes = ["45µm-75µm", "500 um to 1 mm", "0.5–1 mm", "~50", "<45", "2 millimetres"]
     columns = {"grain radius": sizes, "density": ["2.65 g/cm3", "2650 kg/m3", "2650", "2,65", "2.65 g cm-3", "2.65"]}

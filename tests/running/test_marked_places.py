@@ -193,3 +193,21 @@ def test_a_time_series_says_which_date_gave_the_spectra():
     image = unmix.open_cube("cube.tif")
     library = unmix.extract_library(xr.concat([image * np.nan, image], "time"), write_marks("a.gpkg", POINTS))
     assert "image 2 of 2" in notes_of(library)
+
+
+def test_masked_pixels_give_no_spectra():
+    mask = write_tiff("mask.tif", (LABELS != 2).astype(np.uint8))
+    library = unmix.extract_library("cube.tif", write_marks("a.gpkg", POINTS), mask=mask)
+    assert list(library.classes) == ["a", "c"]
+
+
+def test_a_class_keeps_a_hundred_spectra_however_it_is_spelt():
+    points = shapely.points(np.argwhere(np.ones((30, 12))) + 0.5)
+    library = unmix.extract_library("cube.tif", write_marks("a.gpkg", points, "aA" * 180))
+    assert 50 < len(library.names) <= 100 and strips_of(library) == {("a", strip) for strip in range(3)}
+
+
+def test_labels_are_found_in_every_window_of_a_large_raster(monkeypatch):
+    monkeypatch.setattr("unmix.readers.marks.label_raster._WINDOW_SIDE", 7)
+    library = unmix.extract_library("cube.tif", write_tiff("labels.tif", LABELS))
+    assert strips_of(library) == {(f"class {n + 1}", n) for n in range(3)}
