@@ -133,7 +133,7 @@ def test_renames_that_were_cut_short_are_finished_by_the_next_run(pair, tmp_path
         pass
     assert read_summary(tmp_path / "out")["settings"]["solver"] == "fcls"
     assert names_in(tmp_path / "out") == sorted(read_summary(tmp_path / "out")["files"])
-    assert "abundances.tif" in names_in(tmp_path / "out") and "report.html" not in names_in(tmp_path / "out")
+    assert {"abundances.tif", "diagnostics.tif"} < set(names_in(tmp_path / "out"))
 
 
 def test_an_input_is_never_replaced(command, pair, tmp_path):

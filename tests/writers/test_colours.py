@@ -101,6 +101,13 @@ def test_colour_blind_readers_can_tell_classes_apart(names):
     assert least_difference(["#d62728", "#7e7e13"]) < 8, "red and olive are confused"
 
 
+def test_single_spectra_keep_the_hue_of_their_class():
+    classes = ["tree", "water", "soil", "roof", "road"] * 4
+    colours = colours_of(unmix.Library(smooth_spectra(20), classes=classes), per_spectrum=True)
+    assert len(set(colours)) == 20
+    assert [set(map(hue, colours[first::5])) for first in range(3)] == [{"green"}, {"blue"}, {"brown"}]
+
+
 def test_hundreds_of_spectra_all_differ():
     assert len(set(colours_of(unmix.Library(smooth_spectra(400), wavelength_nm=WAVELENGTHS)))) == 400
 

@@ -79,6 +79,16 @@ def test_the_leading_classes_are_shown_from_zero_to_one(tmp_path):
         assert [renderer.findtext(f"{channel}ContrastEnhancement/{end}Value") for end in ("min", "max")] == ["0", "1"]
 
 
+def test_two_classes_fade_between_their_own_colours(tmp_path):
+    pixels = np.tile([0.3, 0.7] @ SCENE.spectra[:2], (4, 4, 1)).astype(np.float32)
+    library = unmix.Library(SCENE.spectra[:2], NAMES[:2], wavelength_nm=WAVELENGTHS)
+    cover = run(write_tiff(tmp_path / "cube.tif", pixels, WAVELENGTHS), tmp_path / "out", library)["cover"]
+    renderer = ElementTree.parse(tmp_path / "out/abundances.qml").find("pipe/rasterrenderer")
+    assert renderer.get("band") == "2"
+    ends = {item.get("value"): item.get("color") for item in renderer.iter("item")}
+    assert ends == {"0": cover[0]["colour"], "1": cover[1]["colour"]}
+
+
 def test_users_files_are_left_alone_and_unlisted(tmp_path, pair, monkeypatch):
     (out := tmp_path / "out").mkdir()
     for name in ("dominant.tif", "abundances.qml"):

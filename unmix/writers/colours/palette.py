@@ -26,6 +26,7 @@ _TO_OKLAB = np.array(
 _AMPLE, _CLEAR, _LEAST = 0.14, 0.09, 0.07  # distances between two classes' colours
 _PULL = 0.35  # the distance from other classes that is given up to come a unit nearer the suggested colour
 _HUE_RANGE_DEG, _GREY_CHROMA = 14, 0.03
+_MOST_HUES = 12
 _MOST_DISTINCT = 24  # no more colours than this can be told apart
 # Classes that suggest nothing start from these, with green and blue last since they would suggest plants and water.
 _NEUTRAL: tuple[Rgb, ...] = (
@@ -55,7 +56,9 @@ def pick_colours(meanings: Sequence[Meaning | None], taken: Sequence[Rgb]) -> li
     # Further rounds let the first classes make room for the later ones.
     for index in firm * (0 if is_crowded else 3):
         rivals = (_distances(seen[:, :, pick]) for other, pick in chosen.items() if other != index)
-        chosen[index] = _best(meanings[index], np.minimum.reduce([nearest, *rivals]), _LEAST)
+        # The first class of each kind keeps its hue. So do all where there are many, as the hue is then the best guide.
+        keeps_hue = len(meanings) > _MOST_HUES or meanings.index(meanings[index]) == index
+        chosen[index] = _best(meanings[index], np.minimum.reduce([nearest, *rivals]), 0.0 if keeps_hue else _LEAST)
     neutral = itertools.cycle(_NEUTRAL)
     for index in (*firm, *others):
         meaning = meanings[index]

@@ -14,6 +14,7 @@ from unmix.readers.gdal import GDAL_ERRORS
 _WGS84 = "EPSG:4326"
 _STEPS = 8  # along each side, since a straight edge on the map is curved in longitude and latitude
 _DECIMALS = 7
+_PLACING_ERRORS: tuple[type[Exception], ...] = (*GDAL_ERRORS, ValueError)
 
 
 class Footprint(NamedTuple):
@@ -27,7 +28,7 @@ def find_footprint(cube: Cube) -> Footprint | None:
         if (outline := _outline(cube)) is None:
             return None
         lon, lat = map(np.array, transform(outline[0], _WGS84, *outline[1:]))
-    except (*GDAL_ERRORS, ValueError):
+    except _PLACING_ERRORS:
         return None
     is_known = np.isfinite(lon) & (abs(lat) <= 90.5)
     if is_known.sum() < 3:

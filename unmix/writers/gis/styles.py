@@ -16,10 +16,10 @@ _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]"
 
 
 def write_abundance_style(path: Path, cover: Sequence[dict[str, Any]]) -> None:
-    """Show the three bands of most cover as red, green and blue, or a single one from white to its own colour."""
+    """Show the three bands of most cover as red, green and blue. With fewer, fade between their own colours."""
     present = [band for band in range(len(cover)) if cover[band]["mean"]]
     leading = sorted(present, key=lambda band: -cover[band]["mean"])[:3] or [0]
-    if len(leading) == 1:
+    if len(leading) < 3:
         root, renderer = _style("singlebandpseudocolor", band=leading[0] + 1, classificationMin=0, classificationMax=1)
         ramp = _add(
             _add(renderer, "rastershader"),
@@ -28,11 +28,13 @@ def write_abundance_style(path: Path, cover: Sequence[dict[str, Any]]) -> None:
             minimumValue=0,
             maximumValue=1,
         )
-        for value, colour in enumerate(("#ffffff", cover[leading[0]]["colour"])):
-            _add(ramp, "item", value=value, color=colour, alpha=255, label=value)
+        # Two fractions sum to one, so where the first is 0 the second is 1.
+        low = cover[leading[1]] if len(leading) == 2 else {"name": "none", "colour": "#ffffff"}
+        for value, band in enumerate((low, cover[leading[0]])):
+            _add(ramp, "item", value=value, color=band["colour"], alpha=255, label=f"{value}: {band['name']}")
     else:
-        bands = _nearest_channels({band + 1: cover[band]["colour"] for band in leading})
-        root, renderer = _style("multibandcolor", **{f"{name}Band": bands.get(name, -1) for name in _CHANNELS})
+        bands = _nearest_channels({band + 1: cover[band] for band in leading})
+        root, renderer = _style("multibandcolor", **{f"{name}Band": band for name, band in bands.items()})
         for name in bands:
             stretch = _add(renderer, f"{name}ContrastEnhancement")
             for tag, text in (("minValue", "0"), ("maxValue", "1"), ("algorithm", "StretchToMinimumMaximum")):
@@ -55,15 +57,18 @@ def write_xml(path: Path, root: Element) -> None:
     path.write_text(_NOT_IN_XML.sub("\ufffd", ElementTree.tostring(root, encoding="unicode")) + "\n", "utf-8")
 
 
-def _nearest_channels(colours: dict[int, str]) -> dict[str, int]:
-    """Give each band the channel most like its own colour, so that plants come out green and water blue."""
+def _nearest_channels(bands: dict[int, dict[str, Any]]) -> dict[str, int]:
+    """Give each band the channel most like its own colour, so that plants come out green and water blue.
+
+    Where two bands want one channel, the one with more cover has more say.
+    """
 
     def likeness(channels: tuple[int, ...]) -> float:
-        levels = (bytes.fromhex(colour[1:]) for colour in colours.values())
-        return sum(rgb[channel] / (sum(rgb) + 60) for rgb, channel in zip(levels, channels, strict=True))
+        levels = ((bytes.fromhex(band["colour"][1:]), band["mean"]) for band in bands.values())
+        return sum(mean * rgb[at] / (sum(rgb) + 60) for (rgb, mean), at in zip(levels, channels, strict=True))
 
-    best = max(itertools.permutations(range(3), len(colours)), key=likeness)
-    return {_CHANNELS[channel]: band for channel, band in zip(best, colours, strict=True)}
+    best = max(itertools.permutations(range(3)), key=likeness)
+    return {_CHANNELS[channel]: band for channel, band in zip(best, bands, strict=True)}
 
 
 def _style(kind: str, **settings: object) -> tuple[Element, Element]:
