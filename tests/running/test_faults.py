@@ -150,7 +150,7 @@ def test_a_batch_goes_on_past_a_bad_cube_and_keeps_namesakes_apart(command, pair
     cubes = ["may/scene.tif", "broken.tif", "june/scene.tif", "cube.tif"]
     code, out, _ = command(*cubes, pair[1], "--no-report")
     assert code == 1 and [line.split()[1] for line in out.splitlines()[1:]] == ["done", "failed", "done", "done"]
-    assert names_in("unmixed") == ["cube", "june_scene", "may_scene"]
+    assert names_in("unmixed") == [".unmix-batch", "cover.csv", "cube", "june_scene", "may_scene"]
     assert read_summary("unmixed/june_scene")["inputs"]["cube"]["path"] == "june/scene.tif"
 
     shutil.copy(pair[0], "broken.tif")

@@ -14,6 +14,7 @@ def print_batch(outcomes: Sequence[Outcome]) -> None:
         detail = outcome.error or outcome.folder
         if outcome.summary and "pixels" in outcome.summary:
             rsnr_db = outcome.summary["diagnostics"]["rsnr_db"]["median"]
-            detail += f" ({outcome.summary['pixels']['valid']:,} pixels, median RSNR {rsnr_db:.1f} dB)"
+            units = "spectra" if "tables" in outcome.summary else "pixels"
+            detail += f" ({outcome.summary['pixels']['valid']:,} {units}, median RSNR {rsnr_db:.1f} dB)"
         # Not a boxed table: paths and reasons stay whole on one line, where they can be copied and searched.
         console.print(f"{outcome.cube:<{width}}{outcome.status:<9}{detail}", soft_wrap=True)

@@ -6,12 +6,10 @@ every cube of a batch. Only an extracted endmember that has no name is coloured 
 
 import re
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from unmix.errors import InputError
 from unmix.notes import Note, listed
 from unmix.options import Options
 from unmix.plan.outputs.abundance_bands import choose_output_bands
@@ -76,9 +74,8 @@ class _Choice:
 
     def for_marks(self, places: MarkedPlaces, cube: Cube, column: str) -> dict[str, Rgb]:
         """Colour every marked class by its name alone, whether or not it lies on this cube."""
-        labels: set[str] = set()
-        with suppress(InputError):
-            labels = {mark.label for mark in places.locator.locate((places.whole_scene or cube).grid)[0]}
+        scene = places.whole_scene or cube
+        labels = {mark.label for mark in places.locator.locate(scene.grid, scene.geolocation)[0]}
         # A raster shows each cube only some of its numbers, so the lower ones keep their places.
         numbers = [int(found[1]) for label in labels if (found := re.fullmatch(r"class (\d\d?)", label))]
         labels |= {f"class {number}" for number in range(1, max(numbers, default=0))}

@@ -30,7 +30,7 @@ _KINDS = {
 
 def write_item(folder: Path, cube: Cube, summary: Summary) -> None:
     """Write the item, with an asset for each of the summary's files, unless the cube has no place on Earth."""
-    if cube.sample_names is not None or (footprint := find_footprint(cube)) is None:
+    if (footprint := find_footprint(cube)) is None:
         return
     name = (address_path(cube.name) if is_address(cube.name) else Path(cube.name).absolute()).stem
     projection = _projection(cube.grid)
