@@ -84,6 +84,7 @@ def test_positions_and_names_that_cannot_be_compared_pair_in_order(cube_names, l
         ("B2,B3,B4,B8", "B2,B3,B4,B5", "only the cube has B8, and only the library has B5"),
         ("B2,B3,B4,B8", "B4,B5,B6,B7,B11", "conflict"),
         ("Blue,Green,Red,NIR", "Green,Red,RedEdge,NIR", "conflict"),
+        ("Green,Red,NIR,SWIR1", "Green,Red,NIR,SWIR2", "conflict"),
         ("M3,M4,M5,M10", "M3,M4,M7,M11", "conflict"),
         ("B2,B3,B4,B04", "B2,B3,B4", "more than once"),
         ("Band 1,Band 2,Band 3,Band 4", "B2,B3,B4", "has 4 bands"),

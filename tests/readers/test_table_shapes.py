@@ -258,6 +258,17 @@ def test_a_stray_byte_does_not_garble_the_rest_of_a_utf8_file(tmp_path):
     assert library.names == ("forêt", "béton") and "cp1252" in library.notes[0].text
 
 
+def test_a_short_header_over_names_that_repeat_is_not_taken_for_one_of_r(tmp_path):
+    with pytest.raises(unmix.InputError, match=r"row 2, column 1 .* holds 'sand'"):
+        read(tmp_path, [[f"X{nm}" for nm in NM], *(["sand", *row[1:]] for row in ROWS)])
+
+
+def test_overlapping_detectors_do_not_split_the_spectra_of_a_long_table(tmp_path):
+    rows = [row for row in LONG for _ in range(2 if row[1] in (990, 1000) else 1)]
+    library = read(tmp_path, [["name", "wavelength", "reflectance"], *rows])
+    np.testing.assert_array_equal(library.spectra, SPECTRA)
+
+
 def test_a_first_band_with_no_values_keeps_its_place(tmp_path):
     library = read_text(tmp_path, "band,a,b\nB1,NA,\nB2,55,\nB3,56,59\nB4,40,30")
     assert library.band_names == ("B1", "B2", "B3", "B4")

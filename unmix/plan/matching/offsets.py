@@ -21,7 +21,7 @@ _SLIGHT_GAIN_DB = 1.5
 _CLEAR_RISE = 0.08  # most of Sentinel-2's offset
 _CLEAR_LOSS_DB = 3.0
 _SHAPE_LOSS_DB = 5.0  # in a fit whose brightness is free
-_NOISE_LEVEL_DB = 40.0  # a fit this good has nothing left to gain
+_NOISE_LEVEL_DB = 40.0  # a fit this good has nothing left to gain, unless a large library overfits few bands
 _MOST_PRODUCT_BANDS = 13
 _SMALLEST_RMSE = 1e-4  # the rounding of counts
 _BRIGHTEST_FACTOR = 4.0
@@ -98,7 +98,7 @@ def _suspicions(cube: Stored, library: Stored, scales: Scales, options: Options)
         is_dark = all(_darkest(values) < _DARK_REFLECTANCE[1] for values in other.values())
         if is_likely and is_dark and ((gain_db > -_CLEAR_LOSS_DB and keeps_shape) or library_scale != scales.library):
             yield _Suspicion(gain_db, side, coding)
-        elif rsnr_db < _NOISE_LEVEL_DB:
+        elif is_likely or rsnr_db < _NOISE_LEVEL_DB:
             if options.normalize == "brightness":
                 gain_db = max(gain_db, free_db)
             is_clear = gain_db >= _CLEAR_GAIN_DB and (free_db >= 0 or rescaled)
