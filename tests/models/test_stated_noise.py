@@ -1,5 +1,7 @@
 """Tests `--noise` against scipy's least squares with each pixel's own weights, and against simulated noise."""
 
+import pickle
+
 import h5py
 import numpy as np
 import pytest
@@ -18,8 +20,10 @@ from scenes import (
 from scipy.optimize import nnls
 
 import unmix
+from unmix.driver.threads import run_on_threads
 from unmix.models.noise.weighted_fit import WeightedFit
 from unmix.models.steps.albedo import Hapke
+from unmix.running import stages
 
 SCENE = make_scene(noise=0)
 RANDOM = np.random.default_rng(1)
@@ -171,6 +175,30 @@ def test_emits_uncertainty_follows_the_lookup_table(run, tmp_path, has_lookup_ta
     abundances = run(cube, noise, solver="fcls", bounds=(61.601, 36.396, 61.604, 36.3995))[1]
     expected = weighted_fcls(SCENE.spectra[:, good], PIXELS[..., good], NOISE[..., good])[rows - 1, cols - 1]
     np.testing.assert_allclose(abundances, expected[1:8, 2:8], atol=1e-5)
+
+
+def test_an_interrupted_run_resumes_on_a_worker_that_gets_the_job_as_a_pickle(run, tmp_path, monkeypatch):
+    pixels, noise = np.tile(PIXELS, (10, 3, 1)), np.tile(NOISE, (10, 3, 1))
+    expected = run(pixels, noise)[1:]
+    inputs = tmp_path / "cube.tif", tmp_path / "library.csv", tmp_path / "again"
+    options = {"noise": tmp_path / "noise.tif", "no_report": True, "workers": 1}
+
+    def interrupt(stage, share):
+        if stage == "solve" and share:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        unmix.unmix_file(*inputs, progress=interrupt, **options)
+    monkeypatch.setattr(
+        stages,
+        "run_on_threads",
+        lambda job, *rest, **more: run_on_threads(pickle.loads(pickle.dumps(job)), *rest, **more),
+    )
+    running = unmix.unmix_file(*inputs, resume=True, **options)["running"]
+    assert 0 < running["resumed"] < running["blocks"]
+    np.testing.assert_allclose(
+        [read_raster(inputs[2] / name) for name in ("abundances.tif", "uncertainty.tif")], expected, atol=1e-6
+    )
 
 
 def test_resume_notices_other_noise(run, tmp_path):

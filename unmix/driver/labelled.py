@@ -59,7 +59,7 @@ def images_of(cube: xr.DataArray, source: EndmemberSource, options: Options) -> 
     values = values[(...,) + (None,) * (2 - len(axes.image)) + (slice(None),)]
     first, *later = np.ndindex(values.shape[:-3])
     described = with_overrides(describe_array(cube, axes, values[first]), options)
-    if axes.image == (SAMPLE_DIMENSION,):
+    if axes.image == (SAMPLE_DIMENSION,) and cube[SAMPLE_DIMENSION].dtype.kind in "OUT":
         described = replace(described, sample_names=tuple(map(str, cube[SAMPLE_DIMENSION].values)))
     return axes, values, [described, *(replace(described, source=_Date(values, index)) for index in later)]
 

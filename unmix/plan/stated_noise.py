@@ -94,9 +94,9 @@ def _read_at(noise: NoiseImage, sample: Sample) -> np.ndarray:
     blocks = (places + noise.corner) // reading_shape(noise.image, 1)
     for block in np.unique(blocks, axis=0):
         inside = (blocks == block).all(axis=1)
-        corner = places[inside].min(axis=0)
-        rows, cols = (places[inside] - corner).T
-        stored[inside] = noise.read(Window(*corner.tolist(), int(rows.max()) + 1, int(cols.max()) + 1))[rows, cols]
+        top, left = places[inside].min(axis=0).tolist()
+        rows, cols = (places[inside] - (top, left)).T
+        stored[inside] = noise.read(Window(top, left, int(rows.max()) + 1, int(cols.max()) + 1))[rows, cols]
     return stored
 
 

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,6 +13,7 @@ from unmix.plan.outputs.abundance_bands import OutputBands
 from unmix.plan.outputs.truth_of_extracted import pair_by_place
 from unmix.readers.cubes.aligned import AlignedRaster
 from unmix.readers.libraries.library import Library
+from unmix.readers.text.pairing import pair_in_turn
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +34,10 @@ class TruthPairing:
 def pair_truth(path: str, truth: AlignedRaster, outputs: OutputBands, library: Library, extracted: int) -> TruthPairing:
     """Pair by name. The last `extracted` spectra of the library may have no name that means anything."""
     names, notes = truth.names, []
-    pairing = _pair_in_turn(outputs.names, names)
+    pairing = pair_in_turn(outputs.names, names, _key)
     if (pairing < 0).all():
         # The benchmark truths number their names, as in "1-tree".
-        pairing = _pair_in_turn(outputs.names, [re.sub(r"^\d+-", "", name) for name in names])
+        pairing = pair_in_turn(outputs.names, [re.sub(r"^\d+-", "", name) for name in names], _key)
     if library.classes is not None and not outputs.by_class:
         band_of_class = {_key(name): band for band, name in enumerate(names)}
         by_class = np.array([band_of_class.get(_key(name), -1) for name in library.classes])
@@ -67,18 +67,6 @@ def pair_truth(path: str, truth: AlignedRaster, outputs: OutputBands, library: L
 def _key(name: str | None) -> str:
     """Return the spelling that a name shares with its forms in other case, spacing or Unicode composition."""
     return " ".join(unicodedata.normalize("NFKC", unicodedata.normalize("NFKD", name or "").casefold()).split())
-
-
-def _pair_in_turn(output_names: Sequence[str], truth_names: Sequence[str]) -> np.ndarray:
-    """Names may repeat: the second output of a name takes the second truth band, or the last there is."""
-    waiting = defaultdict(list)
-    for band, name in enumerate(truth_names):
-        waiting[_key(name)].append(band)
-    pairing = np.full(len(output_names), -1)
-    for output, name in enumerate(output_names):
-        if bands := waiting.get(_key(name)):
-            pairing[output] = bands.pop(0) if len(bands) > 1 else bands[0]
-    return pairing
 
 
 def _remedy(truth_names: Sequence[str], library: Library) -> str:

@@ -13,7 +13,9 @@ from unmix.readers.cubes.formats import emit, spectra_table
 from unmix.readers.cubes.noise_list import read_noise_list
 from unmix.readers.cubes.opening import read_cube
 from unmix.readers.cubes.request import Request
+from unmix.readers.libraries.library import folded
 from unmix.readers.tables.grid_of_cells import is_table
+from unmix.readers.text.pairing import pair_in_turn
 
 _SAME_WAVELENGTH = 2e-3  # relative
 
@@ -52,11 +54,11 @@ def _table_like(request: Request, cube: Cube) -> Cube | None:
         table = spectra_table.read(request)
         if table.grid.height != cube.grid.height or table.grid.height == 1:
             return None
-        own, wanted = list(table.sample_names or ()), list(cube.sample_names or ())
-        if own == wanted or sorted(own) != sorted(wanted):
+        rows = pair_in_turn(cube.sample_names or (), table.sample_names or (), folded)
+        if (rows < 0).all():
             return table
-        rows = np.argsort(own, kind="stable")[np.argsort(np.argsort(wanted, kind="stable"))]
-        return replace(table, source=spectra_table.SpectraSource(table.source.read(table.grid.window)[rows]))
+        values = np.where(rows[:, None, None] < 0, np.nan, table.source.read(table.grid.window)[rows])
+        return replace(table, source=spectra_table.SpectraSource(values))
     return None
 
 

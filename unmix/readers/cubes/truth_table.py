@@ -1,7 +1,6 @@
 """Reads the true fractions of a table of spectra from another table, in either orientation."""
 
 import re
-from collections import defaultdict
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -11,6 +10,7 @@ from unmix.notes import Note, listed
 from unmix.readers.libraries.library import folded, name_column
 from unmix.readers.tables.grid_of_cells import Cells, read_cells, transposed
 from unmix.readers.text.numbers import NumberStyle
+from unmix.readers.text.pairing import pair_in_turn
 
 _UNIT = re.compile(r"[\s_]*[(\[]?\s*((wt|vol|mass|area)\.?[\s_]*)?(%|pct|percent|fraction)\s*[)\]]?$", re.IGNORECASE)
 _TOTALS = ("total", "sum")
@@ -85,14 +85,8 @@ def _fractions(
 
 
 def _rows_of_samples(source: str, names: list[str], samples: Sequence[str]) -> tuple[np.ndarray, list[Note]]:
-    """Return each sample's row, or -1. Where a name repeats, its samples take its rows in turn, then the last."""
-    waiting = defaultdict(list)
-    for row, name in enumerate(names):
-        waiting[folded(name)].append(row)
-    rows = np.full(len(samples), -1)
-    for sample, name in enumerate(samples):
-        if found := waiting.get(folded(name)):
-            rows[sample] = found.pop(0) if len(found) > 1 else found[0]
+    """Return each sample's row, or -1 if it has none, and notes."""
+    rows = pair_in_turn(samples, names, folded)
     if (rows >= 0).any():
         absent = [name for name, row in zip(samples, rows, strict=True) if row < 0]
         text = f"{source} has no row for {listed(absent)}; not scored."

@@ -4,22 +4,20 @@ from pathlib import Path
 
 import jinja2
 import matplotlib
-import numpy as np
 
 from unmix import fraction_meanings
 from unmix.driver.task import Job
 from unmix.writers.report.fits import figures
 from unmix.writers.report.fits.content import gather_fits
-from unmix.writers.report.maps import OTHER, PALETTE
 from unmix.writers.store import BlockStore
 from unmix.writers.summary import Summary
+
+_NOT_IN_LIBRARY = "#8c8c8c"
 
 
 def render_fits(job: Job, store: BlockStore, summary: Summary) -> str:
     content, plan = gather_fits(job, store), job.plan
-    leading = np.argsort([-band["mean"] for band in summary["cover"]], kind="stable")[: len(PALETTE)]
-    colour_of = dict(zip(sorted(leading.tolist()), PALETTE, strict=False))
-    colours = [colour_of.get(band, OTHER) for band in range(len(plan.outputs.names))]
+    colours = [band["colour"] for band in summary["cover"]]
     bands, wavelength_nm = plan.match.decoding.bands, plan.match.wavelength_nm
     truth_image, truth_colours = None, []
     # A user's own matplotlib style must not reach the report.
@@ -30,7 +28,7 @@ def render_fits(job: Job, store: BlockStore, summary: Summary) -> str:
         fits = [(fit.row, plot.draw(fit.observed, fit.fitted)) for fit in content.fits]
         if plan.pairing is not None and content.scored is not None and content.scored[0].size:
             paired = dict(zip(plan.pairing.truth_band_of_output.tolist(), colours, strict=True))
-            truth_colours = [paired.get(band, OTHER) for band in range(len(plan.pairing.names))]
+            truth_colours = [paired.get(band, _NOT_IN_LIBRARY) for band in range(len(plan.pairing.names))]
             truth_image = figures.truth_plot(*content.scored, truth_colours)
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
