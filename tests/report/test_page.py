@@ -1,9 +1,13 @@
 """The page's marks, outlines and plots agree with the scene, and it stays small."""
 
+import base64
+import io
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from PIL import Image
 from scenes import WAVELENGTHS, make_scene, smooth_spectra, write_library, write_pair, write_tiff
 
 import unmix
@@ -80,3 +84,27 @@ def test_maps_are_thinned_until_the_page_is_small_enough(tmp_path, monkeypatch):
     unmix.unmix_file(write_tiff(tmp_path / "a.tif", scene.pixels), library, tmp_path / "out")
     text = (tmp_path / "out/report.html").read_text("utf-8")
     assert len(text.encode()) <= 700_000 and "Maps of abundances show one pixel in" in text
+
+
+def test_a_plot_of_many_noisy_spectra_is_small():
+    # The page has up to 25 plots of spectra, and they cannot be thinned as maps are.
+    spectra, bands = np.random.default_rng(0).random((100, 100)), np.arange(100)
+    panels = plots.SpectraPanels(SimpleNamespace(band_positions=1.0 * bands, bands_used=bands), "Band", spectra)
+    assert len(panels.draw([(spectra, plots.Line("#009E73", width=0.9, alpha=0.35))])) < 85_000
+
+
+def test_maps_and_bars_take_the_colours_of_the_summary(tmp_path):
+    scene = make_scene(count=3)
+    scene.pixels[0, :3] = scene.spectra
+    library = unmix.Library(scene.spectra, ["water", "tree", "roof"])
+    cover = unmix.unmix_file(write_tiff(tmp_path / "a.tif", scene.pixels), library, tmp_path / "out")["cover"]
+    text = (tmp_path / "out/report.html").read_text("utf-8")
+
+    def colour_at(name, col):
+        encoded = re.search(f'base64,([^"]+)" alt="Map: {name}"', text)[1]
+        return "#" + bytes(Image.open(io.BytesIO(base64.b64decode(encoded))).convert("RGB").getpixel((col, 0))).hex()
+
+    colours = [band["colour"].lower() for band in cover]
+    assert [colour_at("Dominant material", col) for col in range(3)] == colours
+    assert re.findall(r'class="bar"><i [^>]*--colour: (#\w+)', text.lower()) == colours
+    assert (colour_at("water", 0), colour_at("water", 1)) == (colours[0], "#ffffff")

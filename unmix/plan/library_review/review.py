@@ -85,7 +85,7 @@ def _separability(cube: Cube, plan: Plan, labels: np.ndarray, names: list[str], 
                 "given_to": [{"name": names[rival], "share": shares[rival]} for rival in rivals],
             }
         )
-        pairs |= {(label, rival): shares[rival] for rival in rivals if shares[rival] >= CONFUSED_SHARE}
+        pairs |= {(int(label), int(rival)): shares[rival] for rival in rivals if shares[rival] >= CONFUSED_SHARE}
     # A pair is listed once, in its worse direction.
     worst = [pair for pair in pairs if (pairs[pair], pair) > (pairs.get(pair[::-1], 0), pair[::-1])]
     return {

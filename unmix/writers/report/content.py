@@ -18,7 +18,7 @@ from unmix.writers.store import BlockStore, band_groups
 from unmix.writers.summary import Summary
 
 MOST_MAPS = 12
-_EXAMPLES = {"A good fit": 95, "A median fit": 50, "A poor fit": 2}  # percentiles of RSNR
+_EXAMPLES = {"Good": 95, "Median": 50, "Poor": 2}  # percentiles of RSNR
 _EXAMPLE_MEMBERS = 4
 
 
@@ -147,7 +147,7 @@ def _examples(job: Job, library: Library, rsnr_db: np.ndarray, stride: int) -> I
         if (solved := next(_solve_pixels(job, [(row, col)]), None)) is None:
             continue
         abundances = solved.estimate.abundances[0]
-        largest = [index for index in np.argsort(-abundances)[:_EXAMPLE_MEMBERS] if abundances[index] > 0]
+        largest = [index for index in np.argsort(-abundances)[:_EXAMPLE_MEMBERS] if abundances[index] > 0.005]
         yield ExamplePixel(
             f"{title}: {rsnr_db[place]:.1f} dB at row {row}, column {col}",
             solved.observed[0],

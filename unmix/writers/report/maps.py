@@ -8,7 +8,7 @@ from typing import NamedTuple
 import matplotlib
 import numpy as np
 from markupsafe import Markup
-from matplotlib.colors import Colormap, LinearSegmentedColormap, to_rgb, to_rgba_array
+from matplotlib.colors import Colormap, LinearSegmentedColormap, to_hex, to_rgb, to_rgba_array
 from PIL import Image
 
 # Okabe and Ito's colours, then three of Paul Tol's: all stay apart for colour-blind readers.
@@ -54,12 +54,19 @@ def data_uri(content: bytes, kind: str) -> str:
 
 def class_ramp(colour: str) -> Colormap:
     """Return a ramp that darkens evenly from white. It ends at the colour, or goes beyond one that is light."""
-    rgb = np.array(to_rgb(colour))
-    luma = float(rgb @ (0.299, 0.587, 0.114))
-    stops = [(0.0, (1.0, 1.0, 1.0)), (1.0, tuple(rgb * _LIGHTEST_END / max(luma, _LIGHTEST_END)))]
+    luma, stops = _luma(colour), [(0.0, "#ffffff"), (1.0, no_lighter_than(colour, _LIGHTEST_END))]
     if _LIGHTEST_END < luma < 0.99:
-        stops.insert(1, ((1 - luma) / (1 - _LIGHTEST_END), tuple(rgb)))
+        stops.insert(1, ((1 - luma) / (1 - _LIGHTEST_END), colour))
     return LinearSegmentedColormap.from_list(colour, stops)
+
+
+def no_lighter_than(colour: str, luma: float) -> str:
+    """Return the colour, darkened if need be."""
+    return to_hex(tuple(np.array(to_rgb(colour)) * luma / max(_luma(colour), luma)))
+
+
+def _luma(colour: str) -> float:
+    return float(np.dot(to_rgb(colour), (0.299, 0.587, 0.114)))
 
 
 def ramp_css(ramp: str | Colormap) -> str:

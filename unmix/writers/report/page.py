@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import itertools
+import math
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ _VERDICTS = ((30.0, "very well"), (20.0, "well"), (POOR_FIT_DB, "only roughly"),
 _EXACT_DB = 80.0
 _MOST_BYTES = 4_800_000
 _COARSEST_STEP = 16
+_PAGE_REM = 68
 _MOST_COVER_ROWS = 25
 _MOST_IN_LEGEND = 16
 _LONGEST_TEXT = 1000
@@ -105,6 +107,7 @@ def _scene_maps(content: Content, summary: Summary) -> dict[str, Any]:
     ]
     return {
         "sheet": maps.Folding.of(shape).shape,
+        "small_map_rem": _small_map_rem(maps.Folding.of(shape).shape, len(content.leading)),
         "is_strip": maps.is_strip(shape),
         "colour_view": maps.colour_view(content.colour, content.preview.true_colour),
         "dominant_map": maps.dominant_map(content.dominant, commonest, [band["colour"] for band in cover]),
@@ -117,6 +120,13 @@ def _scene_maps(content: Content, summary: Summary) -> dict[str, Any]:
             overlays.mark_at(shape, row, col, plots.FITTED, chr(ord("A") + at)) for at, (row, col) in enumerate(centres)
         ],
     }
+
+
+def _small_map_rem(shape: tuple[int, int], count: int) -> int:
+    """Return the least width of a class's map, so that on a wide screen the maps fill their rows evenly."""
+    most_columns = int(np.clip(round(4 * shape[0] / shape[1]), 3, 6))
+    columns = math.ceil(count / math.ceil(count / most_columns))
+    return _PAGE_REM // (max(columns, 3) + 1)
 
 
 def _class_maps(content: Content, summary: Summary, step: int) -> dict[str, Any]:

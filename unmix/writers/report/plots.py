@@ -8,16 +8,19 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from PIL import Image
 
 from unmix.writers.report.content import Content, ExamplePixel, PoorPatch
-from unmix.writers.report.maps import data_uri
+from unmix.writers.report.maps import data_uri, no_lighter_than
 
 MEMBER_COLOURS = ("#0072B2", "#009E73", "#E69F00", "#CC79A7")
 OBSERVED, FITTED = "#000000", "#D55E00"
 RESIDUAL, BACKGROUND = "#0072B2", "#CCCCCC"
 DASHES = ("solid", "dashed", "dotted", "dashdot")  # named alike in matplotlib and in the page's legends
 _DPI = 120
+_LIGHTEST_LINE = 0.8  # in luma; the colour of snow would not show on white
 _SCATTERED = 3000
+_LARGE_PLOT_BYTES = 60_000
 
 
 class Line(NamedTuple):
@@ -110,15 +113,16 @@ class TruthPlot:
         )
 
     def draw(self, true: np.ndarray, estimated: np.ndarray, colour: str = MEMBER_COLOURS[0]) -> str:
-        self._points.set_color(colour)
+        self._points.set_color(no_lighter_than(colour, _LIGHTEST_LINE))
         shown = np.random.default_rng(0).permutation(len(true))[:_SCATTERED]
         self._points.set_data(true[shown], estimated[shown])
         return _png(self._axes)
 
 
 def _draw(axes: Axes, content: Content, spectra: np.ndarray, line: Line) -> None:
+    colour = no_lighter_than(line.colour, _LIGHTEST_LINE)
     for spectrum in np.atleast_2d(spectra):
-        axes.plot(*_curve(content, spectrum), color=line.colour, ls=line.dash, lw=line.width, alpha=line.alpha)
+        axes.plot(*_curve(content, spectrum), color=colour, ls=line.dash, lw=line.width, alpha=line.alpha)
 
 
 def _curve(content: Content, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -146,4 +150,8 @@ def _axes(x_label: str, y_label: str, size: tuple[float, float] = (4.2, 2.9)) ->
 def _png(axes: Axes) -> str:
     content = io.BytesIO()
     axes.get_figure(root=True).savefig(content, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})  # type: ignore[union-attr]
+    if content.tell() > _LARGE_PLOT_BYTES:
+        # Many noisy lines compress badly, and lose little with fewer colours.
+        image, content = Image.open(content).convert("RGB").quantize(32, Image.Quantize.FASTOCTREE), io.BytesIO()
+        image.save(content, "PNG")
     return data_uri(content.getvalue(), "png")
