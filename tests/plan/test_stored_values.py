@@ -186,7 +186,8 @@ def test_on_bright_scenes_of_varying_materials_the_offset_is_told_from_its_absen
 
 def test_a_large_library_that_fits_a_bright_scene_closely_does_not_hide_the_offset():
     random = np.random.default_rng(0)
-    library = random.uniform(0.01, 0.8, (150, 1)) * random.uniform(0.6, 1.2, (150, 10))
-    pixels = SCENE.truth @ library[library.min(axis=1) > 0.3][:4] + random.normal(0, 0.0003, PIXELS.shape)
+    bright = 0.15 + 0.5 * SPECTRA
+    library = np.vstack([bright, bright + 0.1 + random.normal(0, 0.004, bright.shape)])
+    pixels = SCENE.truth @ bright + random.normal(0, 0.0003, PIXELS.shape)
     assert "--cube-offset -0.1" in warnings_of(plan_of(cube_of(10000 * pixels + 1000), library))
     assert "offset" not in warnings_of(plan_of(cube_of(10000 * pixels), library))
