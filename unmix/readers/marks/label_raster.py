@@ -92,7 +92,13 @@ class _LabelLocator:
         if nodata and not math.isnan(nodata):
             notes.append(Note("places", f"{self.file.name}: zero marks nothing, though its nodata is {nodata:g}."))
         marks = [
-            Mark(f"label {label}", self.names.get(label, f"class {label}"), *pixels.T, _SPECTRA_PER_CLASS)
+            Mark(
+                f"label {label}",
+                self.names.get(label, f"class {label}"),
+                pixels[:, 0],
+                pixels[:, 1],
+                _SPECTRA_PER_CLASS,
+            )
             for label, pixels in sorted(places.items())
         ]
         return marks, notes
