@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from unmix.errors import InputError
+from unmix.readers.addresses import Downloaded
 from unmix.readers.signatures import is_library_table
 from unmix.readers.tables.cells import text_rows, workbook_sheets
 from unmix.readers.text.encodings import encoding_of, first_bytes, is_text
@@ -13,12 +14,13 @@ Cells = list[list[str]]
 
 
 def is_table(source: str) -> bool:
-    return Path(source).is_file() and is_library_table(Path(source), first_bytes(Path(source)))
+    path = _path_of(source)
+    return path.is_file() and is_library_table(path, first_bytes(path))
 
 
 def read_cells(source: str) -> tuple[Cells, NumberStyle]:
     """Return the rows of a text file or a workbook's first sheet, equally long and without remarks after "#"."""
-    path, delimiter = Path(source), ""
+    path, delimiter = _path_of(source), ""
     if is_text(first_bytes(path)):
         rows, delimiter = text_rows(path, encoding_of(path))
     else:
@@ -35,3 +37,7 @@ def read_cells(source: str) -> tuple[Cells, NumberStyle]:
 
 def transposed(cells: Cells) -> Cells:
     return [list(column) for column in zip(*cells, strict=True)]
+
+
+def _path_of(source: str) -> Path:
+    return source.copy if isinstance(source, Downloaded) else Path(source)

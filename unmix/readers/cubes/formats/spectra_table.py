@@ -34,7 +34,7 @@ def recognises(request: Request) -> bool:
 def read(request: Request) -> Cube:
     if request.options.bounds is not None:
         raise InputError(f"{request.name}: holds spectra, which have no coordinates. Leave out --bounds.")
-    table = load_library(request.name, None)
+    table = load_library(request.path, None)
     count, bands = table.spectra.shape
     return Cube(
         name=request.name,
