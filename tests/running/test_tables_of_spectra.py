@@ -152,6 +152,17 @@ def test_a_users_table_is_not_replaced(library, tmp_path):
     assert mine.read_text() == "mine\n"
 
 
+@pytest.mark.parametrize(("arguments", "known"), [(["--extract", 4], 0), (["three.csv", "--extract", 1], 3)])
+def test_endmembers_are_extracted_from_a_table(command, tmp_path, arguments, known):
+    scene = make_scene(60, 1)
+    write_samples(tmp_path / "samples.csv", np.vstack([scene.spectra, scene.pixels[:, 0]]), range(64))
+    write_library(tmp_path / "three.csv", scene.spectra[:3])
+    assert command("samples.csv", *arguments, "--no-report")[0] == 0
+    header, _, abundances = read_table(tmp_path / "samples_unmixed/abundances.csv")
+    assert header[1 : 1 + known] == CLASSES[:known] and (tmp_path / "samples_unmixed/endmembers.csv").exists()
+    np.testing.assert_allclose(abundances[4:, abundances[:4].argmax(axis=1)], scene.truth[:, 0], atol=0.1)
+
+
 def test_a_batch_mixes_tables_and_images(command, pair, tmp_path):
     assert command(write_samples(tmp_path / "samples.csv"), *pair, "--no-report")[0] == 0
     assert (tmp_path / "unmixed/samples/abundances.csv").exists()
@@ -167,6 +178,7 @@ def test_a_batch_mixes_tables_and_images(command, pair, tmp_path):
         ("samples.csv library.csv --truth short.csv", ["short.csv", "2 rows"]),
         ("samples.csv library.csv --truth typo.csv", ["typo.csv", "'o.2'"]),
         ("cube.tif library.csv --truth short.csv", ["short.csv", "raster"]),
+        ("samples.csv absent.csv", ["absent.csv", "no such file"]),
         ("library.csv band.tif", ["library.csv", "cube first"]),
         ("library.csv cube.tif", ["library.csv", "cube first"]),
     ],

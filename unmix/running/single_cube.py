@@ -11,12 +11,13 @@ from typing import Any
 from unmix.errors import InputError, OutputError, UnmixError
 from unmix.notes import Note, announce, listed
 from unmix.options import Options, parse_options
+from unmix.plan.unrelated_spectra import wrong_order
 from unmix.readers.addresses import address_of, address_path, require_local
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.cubes.opening import read_scene
 from unmix.readers.libraries.library import Library
 from unmix.readers.marks.marks import MarkedPlaces
-from unmix.readers.marks.opening import EndmemberSource, open_endmember_source
+from unmix.readers.marks.opening import EndmemberSource, is_image_of_several_bands, open_endmember_source
 from unmix.running.downloads import local_copies
 from unmix.running.provenance import changes, input_files
 from unmix.running.stages import Progress, Run
@@ -47,7 +48,10 @@ def unmix_file(
     try:
         source = open_endmember_source(library, parsed)
     except InputError:
-        read_scene(cube, parsed)  # a fault of the cube is reported first, since the two may have been swapped
+        scene = read_scene(cube, parsed)  # a fault of the cube is reported first, since the two may have been swapped
+        is_path = isinstance(library, str | os.PathLike)
+        if scene.sample_names is not None and is_path and is_image_of_several_bands(str(library), parsed):
+            raise wrong_order(scene) from None
         raise
     opened, source = open_scene(cube, source, parsed)
     folder = Path(f"{cube_stem(cube)}_unmixed" if output is None else output)

@@ -57,7 +57,7 @@ def open_cube(
             "cloud_mask": cloud_mask,
         }
     )
-    cube = read_scene(path, options, library_bands=0)
+    cube = read_scene(path, options)
     if options.cube_offset and not options.cube_scale and (cube.gain is None or (cube.gain == 1).all()):
         cube = _with_evident_scale(cube)
     announce([*cube.notes, leaving_out_note(cube.quality)] if cube.quality else cube.notes)

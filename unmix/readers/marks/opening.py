@@ -31,8 +31,9 @@ def open_endmember_source(given: str | os.PathLike[str] | Library | None, option
 
 
 def is_image_of_several_bands(path: str, options: Options) -> bool:
-    """Return whether a path opens as a cube, and so is neither a library nor a raster of labels."""
+    """Return whether a path opens as an image, and so is neither a library nor a raster of labels."""
     try:
-        return read_scene(path, replace(options, bounds=None, wavelengths=None, sensor=None)).band_count > 1
+        cube = read_scene(path, replace(options, bounds=None, wavelengths=None, sensor=None))
     except InputError:
         return False
+    return cube.band_count > 1 and cube.sample_names is None

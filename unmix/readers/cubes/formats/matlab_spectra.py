@@ -18,4 +18,4 @@ def recognises(request: Request) -> bool:
     arrays = {name: shape for name, shape in file.arrays.items() if sum(size > 1 for size in shape) > 1}
     arrays.pop("names", None)
     are_spectra = [len(shape) == 2 and _SPECTRA.fullmatch(name) for name, shape in arrays.items()]
-    return bool(arrays) and all(are_spectra) and not file.flattening and request.library_bands is not None
+    return bool(arrays) and all(are_spectra) and not file.flattening

@@ -27,8 +27,21 @@ class SpectraSource:
 
 
 def recognises(request: Request) -> bool:
-    # Without a library in hand, the table may be the library itself: given first by mistake, or beside --extract.
-    return request.library_bands is not None and _holds_spectra(request)
+    if request.path.is_dir():
+        return any(
+            _may_be_in_folder(LibraryFile(str(path), path)) for path in request.path.rglob("*") if path.is_file()
+        )
+    if not request.may_be_raster:
+        return True
+    if is_self_describing(request.head):
+        return False
+    if header := request.envi_header:
+        return header.is_library
+    file = LibraryFile(request.name, request.path)
+    found = next((each for each in FORMATS if each.recognises(file)), None)
+    if found is delimited_text:
+        return not headers_beside(request.path) and not _is_text_raster(request)
+    return found not in (None, not_libraries, workbook)  # any zip file looks like a workbook
 
 
 def read(request: Request) -> Cube:
@@ -53,24 +66,6 @@ def read(request: Request) -> Cube:
         sample_names=tuple(table.names),
         notes=tuple(note for note in table.notes if note.topic != "classes"),
     )
-
-
-def _holds_spectra(request: Request) -> bool:
-    if request.path.is_dir():
-        return any(
-            _may_be_in_folder(LibraryFile(str(path), path)) for path in request.path.rglob("*") if path.is_file()
-        )
-    if not request.may_be_raster:
-        return True
-    if is_self_describing(request.head):
-        return False
-    if header := request.envi_header:
-        return header.is_library
-    file = LibraryFile(request.name, request.path)
-    found = next((each for each in FORMATS if each.recognises(file)), None)
-    if found is delimited_text:
-        return not headers_beside(request.path) and not _is_text_raster(request)
-    return found not in (None, not_libraries, workbook)  # any zip file looks like a workbook
 
 
 def _may_be_in_folder(file: LibraryFile) -> bool:
