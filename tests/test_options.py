@@ -49,3 +49,9 @@ def test_the_recorded_command_resumes_its_own_result(command, pair, options):
     command(*pair, "-o", "out", "--no-report", *options)
     code, _, err = command(*shlex.split(read_summary("out")["command"])[1:], "--resume")
     assert code == 0 and "already finished" in err
+
+
+def test_help_opens_with_the_few_options_that_most_people_need(command):
+    first_section = command("--help")[1].split("Most used:\n")[1].split("\n\n")[0]
+    flags = [line.split()[0] for line in first_section.splitlines() if line.startswith("  -")]
+    assert flags == ["-o,", "--class-column", "--extract", "--preset", "--overwrite", "--dry-run"]

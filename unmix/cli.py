@@ -13,7 +13,7 @@ import click
 
 from unmix._version import __version__
 from unmix.options import DECLARATIONS, flag
-from unmix.options.declaration import Declaration
+from unmix.options.declaration import MOST_USED, Declaration
 
 _EXAMPLES = """\b
 Examples:
@@ -40,13 +40,13 @@ def _click_option(name: str, declared: Declaration) -> click.Option:
 
 def _grouped_options() -> dict[str, list[click.Parameter]]:
     """Return the options of a run by section of --help, with the three that only the command has."""
-    groups: dict[str, list[click.Parameter]] = {}
+    folder = "Default: <cube stem>_unmixed. Several cubes each get DIR/<cube stem> (default DIR: unmixed)."
+    groups: dict[str, list[click.Parameter]] = {
+        MOST_USED: [click.Option(["-o", "--output"], metavar="DIR", help=folder)]
+    }
     for name, declared in DECLARATIONS.items():
         groups.setdefault(declared.group, []).append(_click_option(name, declared))
-    folder = "Default: <cube stem>_unmixed. Several cubes each get DIR/<cube stem> (default DIR: unmixed)."
-    groups["Output"] = [
-        click.Option(["-o", "--output"], metavar="DIR", help=folder),
-        *groups["Output"],
+    groups["Output"] += [
         click.Option(["--json"], is_flag=True, help="Print JSON instead of the closing table."),
         click.Option(["--quiet"], is_flag=True, help="Print only warnings and errors (and --json)."),
     ]

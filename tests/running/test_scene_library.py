@@ -227,3 +227,16 @@ def test_the_suggestion_bounds_a_patch_that_a_sample_could_miss(command, tmp_pat
     suggested = re.search(r"--extract 1 --bounds=\S+", read_summary("out")["suggestion"])[0].split()
     assert command("cube.tif", "library.csv", *suggested, "-o", "part", "--no-report")[0] == 0
     np.testing.assert_allclose(unmix.read_library("part/endmembers.csv").spectra, spectra, atol=0.003)
+
+
+def test_the_spectra_of_a_very_dark_scene_repeat_its_map(command, tmp_path):
+    truth = np.random.default_rng(0).dirichlet([0.3] * 3, (15, 15))
+    write_tiff(tmp_path / "dark.tif", np.round(60 * truth @ SPECTRA).astype(np.int16), WAVELENGTHS, scale=1e4)
+    command("dark.tif", "--extract", "3", "-o", "out", "--no-report")
+    command("dark.tif", "out/endmembers.csv", "-o", "again", "--no-report")
+    np.testing.assert_allclose(read_raster("again/abundances.tif"), read_raster("out/abundances.tif"), atol=1e-6)
+
+
+def test_marks_given_first_get_the_order(command, scene):
+    code, _, err = command(write_features("a.gpkg", POINTS, NAMES), "cube.tif")
+    assert code == 2 and "cube first" in err

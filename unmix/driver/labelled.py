@@ -135,6 +135,7 @@ def _labelled(stacked: da.Array, cube: xr.DataArray, axes: Axes, plan: Plan, opt
         "unmix_settings": json.dumps(
             {key: value for key, value in option_values(options).items() if key not in _FOR_FILES_ONLY}
         ),
+        "unmix_fractions_of": plan.model.shares_of,
         "unmix_notes": "\n".join(note.text for note in plan.notes),
     }
     result = xr.Dataset(variables, coords | {"endmember": np.array(plan.outputs.names, dtype=object)}, attrs)

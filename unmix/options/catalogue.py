@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, fields
 
 from unmix.options import parsers
-from unmix.options.declaration import Declaration, choice, input_file, switch, value
+from unmix.options.declaration import MOST_USED, Declaration, choice, input_file, switch, value
 from unmix.options.presets import PRESETS
 from unmix.solvers.catalogue import SOLVERS
 
@@ -38,10 +38,10 @@ class Options(SolverOptions):
     """Holds all options, as `parse_options` builds them. None leaves the choice to the program."""
 
     class_column: str | None = value(
-        None, "Library", "NAME", parsers.text,
+        None, MOST_USED, "NAME", parsers.text,
         "The column that gives each spectrum's class (default: class). mineral groups by the start of each name.")
     extract: int | str | None = value(
-        None, "Library", "K|auto", parsers.count_or_auto,
+        None, MOST_USED, "K|auto", parsers.count_or_auto,
         "Find K endmembers in the scene. It then needs no LIBRARY; with one, it finds K that the library lacks.")
     identify: str | None = value(
         None, "Library", "LIBRARY", parsers.text, "Name the extracted endmembers after their closest spectra there.",
@@ -77,7 +77,7 @@ class Options(SolverOptions):
         files_only=True, as_text=parsers.numbers_text)
 
     preset: str | None = choice(
-        None, "Model", PRESETS,
+        None, MOST_USED, PRESETS,
         "; ".join(f"{name} {preset.help}" for name, preset in PRESETS.items()) + ". An option beside a preset wins.")
     mixing: str = choice(
         "linear", "Model", ("linear", "intimate"), "linear (default) is for patches side by side, intimate for grains "
@@ -97,12 +97,12 @@ class Options(SolverOptions):
     prune: bool = switch("Model", "Solve with only the spectra that the scene holds.", negatable=True)
     spatial: bool = switch("Model", "Reduce noise with similar neighbours; edges are kept.", negatable=True)
 
-    overwrite: bool = switch("Output", "Replace a finished result.", **_HOW_TO_RUN)
+    overwrite: bool = switch(MOST_USED, "Replace a finished result.", **_HOW_TO_RUN)
     truth: str | None = input_file("Output", "Score against a raster of true abundances, matched by band name.")
     residuals: bool = switch("Output", "Also write observed minus fitted spectra, as residuals.tif.")
     cog: bool = switch("Output", "Write cloud-optimised GeoTIFFs, with overviews.", files_only=True)
     no_report: bool = switch("Output", "Do not write report.html.", files_only=True)
-    dry_run: bool = switch("Output", "Show what was understood and decided; solve and write nothing.", **_HOW_TO_RUN)
+    dry_run: bool = switch(MOST_USED, "Show what was understood and decided; solve and write nothing.", **_HOW_TO_RUN)
 
     workers: int | None = value(
         None, "Running", "N", parsers.whole(1, 1024), "Threads to use (default: one per core).", **_HOW_TO_RUN)

@@ -7,6 +7,8 @@ from typing import Any
 
 from unmix.options import parsers
 
+MOST_USED = "Most used"  # the section that --help opens with
+
 
 @dataclass(frozen=True)
 class Declaration:

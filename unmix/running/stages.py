@@ -162,7 +162,7 @@ class Run:
                 write_tables(staging, names, job.plan, store)
                 self._note(*note_empty_rows(names, job.plan, store))
             if job.plan.endmember_decisions or "pruned_to" in job.plan.model_decisions:
-                used = spectra_used(self.cube, self._library, job.plan.match, job.plan.model.spectra)
+                used = spectra_used(self.cube, self._library, job.plan.match, job.plan.model)
                 write_endmembers(staging / ENDMEMBERS, used)
         if not self.options.no_report:
             self._resolve_name_clashes()  # so that the report shows the warnings

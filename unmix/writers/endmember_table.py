@@ -27,7 +27,7 @@ def write_endmembers(path: Path, library: Library) -> None:
 
 
 def _as_number(cell: str) -> float | str:
-    """A negative coordinate is a number, and must not be guarded as a name that starts with a minus is."""
+    """Return a negative coordinate as a number, so that it gets no apostrophe as a name starting with - would."""
     try:
         return float(cell) if cell.startswith("-") else cell
     except ValueError:

@@ -71,12 +71,13 @@ class Albedo(Step):
 class AlbedoSmoother(Smoother):
     """Applies a smoother that was planned in albedo to pixels in reflectance."""
 
+    in_albedo: Smoother
     hapke: Hapke
 
     def context(self, reflectance: np.ndarray, usable: np.ndarray) -> np.ndarray:
-        return super().context(self.hapke.albedo(reflectance), usable)
+        return self.in_albedo.context(self.hapke.albedo(reflectance), usable)
 
     def smoothed(self, pixels: np.ndarray, context: np.ndarray) -> np.ndarray:
-        smoothed = self.hapke.reflectance(super().smoothed(self.hapke.albedo(pixels), context))
+        smoothed = self.hapke.reflectance(self.in_albedo.smoothed(self.hapke.albedo(pixels), context))
         # Values out of range are passed on, so that the albedo step flags them.
         return np.where(self.hapke.out_of_range(pixels), pixels, smoothed)

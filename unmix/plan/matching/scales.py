@@ -107,7 +107,11 @@ def choose_scales(cube: Stored, library: Stored, shade: bool) -> Scales:
     brighter = max(cube, library, key=lambda side: side.levels(1).typical)
     shared = known or min(brighter.plausible_scales() or [1.0], key=lambda s: distance_from_typical(Scales(s, s)))
     same = Scales(shared, shared)
-    each_side = ([side.scale] if side.scale else side.plausible_scales() for side in (cube, library))
+    # Values too dark to be plausible at any scale can only be reflectance as they are.
+    each_side = (
+        [side.scale] if side.scale else side.plausible_scales() or [1.0] * (not side.exceeds_reflectance)
+        for side in (cube, library)
+    )
     by_ratio: dict[float, Scales] = {}
     for scales in sorted(itertools.starmap(Scales, itertools.product(*each_side)), key=distance_from_typical):
         if scales.cube != scales.library:

@@ -92,7 +92,7 @@ def _leaves_only_noise(library: np.ndarray, pixels: np.ndarray, noise: np.ndarra
 def _plan_for_exact_library(
     draft: ModelDraft, pixels: np.ndarray, noise: np.ndarray, random: np.random.Generator, least_deviation: float
 ) -> None:
-    """The whole library gives the answer, and a bootstrap over the bands shows the effect of noise."""
+    """Solve with the whole library, and take the uncertainty from a bootstrap over the bands."""
     options = draft.options
     draft.decisions["library_is_exact"] = True
     draft.note("The library fits the scene so closely that it is used as it is, with no allowance for other variants.")

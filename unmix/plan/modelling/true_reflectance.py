@@ -81,7 +81,7 @@ def _refuse(cause: str, remedy: str) -> NoReturn:
 
 
 def _shows_atmosphere(spectra: np.ndarray, wavelength_nm: np.ndarray) -> bool:
-    """One absorption is not enough, since pyroxenes have their own near 940 nm."""
+    """Return whether two atmospheric absorptions show. One is not enough, as pyroxenes have theirs near 940 nm."""
     typical, absorptions = np.median(spectra, axis=0), 0
     for triple, most in _ATMOSPHERE.items():
         distances = np.abs(wavelength_nm - np.array(triple)[:, None])

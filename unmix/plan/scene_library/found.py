@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from unmix.models.model import Model
 from unmix.notes import Note
 from unmix.plan.matching.match import Match
 from unmix.readers.cubes.cube import Cube, Grid
@@ -74,10 +75,11 @@ def joined(
     ), match
 
 
-def spectra_used(cube: Cube, library: Library, match: Match, used: np.ndarray) -> Library:
-    """Return these spectra of the library, on the cube's bands and in reflectance."""
+def spectra_used(cube: Cube, library: Library, match: Match, model: Model) -> Library:
+    """Return the model's endmembers under their names in the library, on the cube's bands and in reflectance."""
+    used = model.spectra
     spectra = np.full((len(used), cube.band_count), np.nan)
-    spectra[:, match.decoding.bands] = match.endmembers[np.searchsorted(match.kept, used)]
+    spectra[:, match.decoding.bands] = model.endmembers
 
     def some(cells: Sequence[str]) -> list[str]:
         return [cells[index] for index in used]

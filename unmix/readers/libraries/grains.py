@@ -36,7 +36,7 @@ def column_values(library: Library, title: str) -> np.ndarray:
 
 
 def _value(cell: str) -> float:
-    """A sieved fraction, such as "45-75 µm" or "<45", counts as the middle of its range."""
+    """Return a cell's number or NaN. A sieved fraction, such as "45-75 µm" or "<45", gives its middle."""
     match = _VALUE.fullmatch(cell.strip().casefold().replace("to", " - "))
     if not match:
         return np.nan

@@ -109,7 +109,7 @@ def _unwrapped(xy: np.ndarray, crs: str, near_x: float) -> np.ndarray:
 
 
 def _reprojected(xy: np.ndarray, source: str, target: str) -> np.ndarray:
-    """One point that the projection cannot show fails the whole call, so a failed call is halved."""
+    """Return the points in the target CRS, or NaN. One bad point fails a whole call, so a failed call is halved."""
     try:
         moved = np.transpose(warp.transform(source, target, xy[:, 0], xy[:, 1])).reshape(-1, 2)
         return np.where(np.isfinite(moved), moved, np.nan)

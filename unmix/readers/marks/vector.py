@@ -113,7 +113,7 @@ def _decoded_again(columns: dict[str, Any], encoding: str) -> dict[str, Any]:
 
 
 def _as_text(cell: Any) -> str:
-    """A column of whole numbers with an empty cell is read as floats, and its classes must not become "1.0"."""
+    """Return a cell as a class name. Whole numbers, which a column with gaps holds as floats, lose their ".0"."""
     if cell is None:
         return ""
     return str(int(cell)) if isinstance(cell, float | np.floating) and cell.is_integer() else str(cell).strip()

@@ -24,7 +24,7 @@ from unmix.readers.cubes.side_header import raster_path, with_side_header
 from unmix.readers.envi_header import headers_beside
 from unmix.readers.gdal import blocks_are_on_disk, files_behind, gdal_errors, grid_of, open_dataset
 from unmix.readers.limits import check_cube_size
-from unmix.readers.signatures import is_tiff
+from unmix.readers.signatures import ORDER, is_tiff
 from unmix.readers.text.encodings import first_bytes
 
 _LARGE_BLOCK_BYTES = 64_000_000
@@ -137,6 +137,8 @@ def opened_raster(name: str, path: Path) -> Iterator[Any]:
     remedy = DAMAGED if is_tiff(first_bytes(path)) else _FORMATS
     if remedy == _FORMATS and (headers := headers_beside(path)):
         remedy = f"If it holds plain values, check {headers[0].name}: an ENVI header begins with the line ENVI."
+    if path.suffix.lower() in (".gpkg", ".shp", ".fgb"):
+        remedy = ORDER
     with gdal_errors(name, "cannot be opened as a raster", remedy), open_dataset(path) as dataset:
         yield dataset
 
