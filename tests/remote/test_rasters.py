@@ -246,3 +246,14 @@ def test_a_local_file_loads_no_network_code(pair):
         "read_scene(sys.argv[1], Options()); print([name for name in sys.modules if 'formats.remote.' in name])"
     )
     assert subprocess.check_output([sys.executable, "-c", code, pair[0]], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("scheme", ["http", "s3"])
+@pytest.mark.parametrize("period", [2, 3])
+def test_a_server_that_turns_away_a_share_of_the_requests(server, scheme, period):
+    pixels = np.random.default_rng(0).random((128, 256, 3), np.float32)
+    write_tiff(server.folder / "bucket/a.tif", pixels, **TILED)
+    server.fault = lambda seen: 503 if len(server.seen) % period == 0 else None
+    address = f"{server.url}/bucket/a.tif{SIGNED}" if scheme == "http" else "s3://bucket/a.tif"
+    cube = read_scene(address, Options())
+    np.testing.assert_array_equal(cube.source.read(Window(0, 0, 128, 40)), pixels[:, :40])

@@ -1,5 +1,6 @@
 """Opens a remote raster with GDAL, and never takes a failed read for pixels."""
 
+import itertools
 import math
 import re
 import uuid
@@ -15,7 +16,13 @@ from unmix.readers.cubes.cube import Window
 from unmix.readers.cubes.formats.gdal_raster import RasterLayout, decoding_turn
 from unmix.readers.cubes.formats.remote import libgdal
 from unmix.readers.cubes.formats.remote.files import RemoteFile
-from unmix.readers.cubes.formats.remote.network import RequestError, Result, network_settings, with_retries
+from unmix.readers.cubes.formats.remote.network import (
+    RequestError,
+    Result,
+    network_settings,
+    repeating_each_request,
+    with_retries,
+)
 from unmix.readers.cubes.formats.remote.pixels import GdalError, fetch_metadata, opened_handle, read_pixels
 from unmix.readers.cubes.products.decoded_tiles import decoded_tile
 from unmix.readers.gdal import READING_ERRORS, innermost_message, open_dataset
@@ -52,12 +59,11 @@ class RemoteDataset:
                     messages.append(f"cannot read {public_name(lost.pop())}")
                 return look(dataset)
 
-        return with_retries(partial(self._attempt, use), is_opening=True)
+        return self._with_retries(use, is_opening=True)
 
     def thinned(self, layout: RasterLayout, window: Window, shape: tuple[int, int], is_opening: bool) -> np.ndarray:
         """Fetch the window as (rows, cols, bands). A smaller `shape` is taken from the overviews."""
-        attempt = partial(self._attempt, lambda handle, _: read_pixels(handle, layout, window, shape))
-        return with_retries(attempt, is_opening=is_opening)
+        return self._with_retries(lambda handle, _: read_pixels(handle, layout, window, shape), is_opening)
 
     def read(self, layout: RasterLayout, window: Window, tiling: "Tiling") -> np.ndarray:
         """Return the window. Its tiles are kept, because the plan and the blocks' halos ask for them again."""
@@ -92,8 +98,13 @@ class RemoteDataset:
     def _side_files(self) -> list[str]:
         return [file.gdal_name for file in self.files if file.gdal_name == f"{self.gdal_name}.aux.xml"]
 
-    def _attempt(self, use: Callable[[int, list[str]], Result]) -> Result:
-        with network_settings(**self.settings) as messages:
+    def _with_retries(self, use: Callable[[int, list[str]], Result], is_opening: bool) -> Result:
+        """Send the first attempt's requests together, and those of a later one in turn, each with its own retries."""
+        settings = itertools.chain([self.settings], itertools.repeat(self.settings | repeating_each_request()))
+        return with_retries(lambda: self._attempt(use, next(settings), is_opening), is_opening=is_opening)
+
+    def _attempt(self, use: Callable[[int, list[str]], Result], settings: dict[str, str], is_opening: bool) -> Result:
+        with network_settings(**settings) as messages:
             try:
                 with opened_handle(self.gdal_name) as handle:
                     result = use(handle, messages)
@@ -108,7 +119,7 @@ class RemoteDataset:
         # The server's own answer also tells why a read failed. A large mosaic is not asked about all its files.
         named = [file for file in self.files if address_path(file.address).name in (fault or "")]
         for file in dict.fromkeys([*named, *self.files][:_MOST_CHECKED_FILES]):
-            file.require_unchanged()
+            with_retries(file.require_unchanged, is_opening=is_opening)
         if fault is None:
             return result
         cause = f"cannot be read ({fault})"
@@ -116,7 +127,7 @@ class RemoteDataset:
 
 
 def _read_failure(messages: list[str]) -> str | None:
-    return next(filter(_READ_FAILURE.search, messages), None)
+    return next((text for text in messages if _READ_FAILURE.search(text) and "Retrying again" not in text), None)
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from unmix.readers.cubes.formats.remote.network import (
     failure_of,
     network_settings,
     remember_secrets,
+    repeating_each_request,
     with_retries,
 )
 
@@ -109,7 +110,8 @@ class RemoteFile:
 
     def _part(self, start: int, length: int) -> "RemoteFile":
         """Return the file as it is now, with the bytes that were asked for as its `head`."""
-        with network_settings() as messages:
+        # From S3 this takes several requests.
+        with network_settings(**repeating_each_request() if self.is_s3 else {}) as messages:
             reply, size = self._from_s3(start, length) if self.is_s3 else self._from_web(start, length)
         if reply.error:
             libgdal.forget(self.gdal_name)

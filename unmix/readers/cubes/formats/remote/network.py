@@ -20,6 +20,7 @@ from unmix.readers.gdal import CACHE_BYTES
 Result = TypeVar("Result")
 
 _RETRIES, _FIRST_DELAY_SECONDS, _LONGEST_DELAY_SECONDS = 4, 0.5, 30.0
+_RETRIES_WITHIN_GDAL = 2
 # GDAL would wait for ever on a silent server.
 _DEFAULTS = {"GDAL_HTTP_CONNECTTIMEOUT": "20", "GDAL_HTTP_LOW_SPEED_TIME": "60", "GDAL_HTTP_LOW_SPEED_LIMIT": "1"}
 _SETTINGS = {
@@ -98,8 +99,7 @@ def with_retries(attempt: Callable[[], Result], *, is_opening: bool) -> Result:
 
     A failure while pixels are read is never an InputError, because that would discard the finished blocks.
     """
-    retries = int(_number("GDAL_HTTP_MAX_RETRY", _RETRIES))
-    delay = _number("GDAL_HTTP_RETRY_DELAY", _FIRST_DELAY_SECONDS)
+    retries, delay = _retries_and_delay()
     while True:
         try:
             return attempt()
@@ -112,6 +112,19 @@ def with_retries(attempt: Callable[[], Result], *, is_opening: bool) -> Result:
     if is_opening:
         raise UnmixError(f"{text}, and try again.") if may_pass else InputError(f"{text}.")
     raise UnmixError(f"{text}, and run again with --resume.")
+
+
+def repeating_each_request() -> dict[str, str]:
+    """Return the settings with which GDAL itself repeats a request that meets a busy server.
+
+    A read of many requests could otherwise fail every time, on a server that turns away a share of them.
+    """
+    retries, delay = _retries_and_delay()
+    return {
+        "GDAL_HTTP_MAX_RETRY": str(min(retries, _RETRIES_WITHIN_GDAL)),
+        "GDAL_HTTP_RETRY_DELAY": str(delay),
+        "GDAL_HTTP_MULTIRANGE": "SERIAL",  # GDAL does not repeat the requests that it sends together
+    }
 
 
 @contextmanager
@@ -133,6 +146,10 @@ def has_aws_credentials() -> bool:
         return any((Path.home() / ".aws" / name).is_file() for name in ("credentials", "config"))
     except (OSError, RuntimeError):
         return False
+
+
+def _retries_and_delay() -> tuple[int, float]:
+    return int(_number("GDAL_HTTP_MAX_RETRY", _RETRIES)), _number("GDAL_HTTP_RETRY_DELAY", _FIRST_DELAY_SECONDS)
 
 
 def _number(setting: str, default: float) -> float:
