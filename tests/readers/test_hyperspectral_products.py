@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pytest
 import rasterio
+from multispectral import pack
 from products import write_netcdf
 from rasterio.crs import CRS
 from scenes import UTM, WAVELENGTHS, make_scene, write_tiff
@@ -202,3 +203,50 @@ def test_pace_has_geolocation_flags_and_widths(tmp_path):
     del variables["geophysical_data/l2_flags"], variables["navigation_data/longitude"]
     lacking = warnings_of(read(write_netcdf(tmp_path / "b.nc", variables)))
     assert "l2_flags" in lacking and "longitude" in lacking
+
+
+@pytest.mark.parametrize("compressed", [True, False])
+def test_prisma_is_read_from_its_zip_or_folder(tmp_path, compressed):
+    (folder := tmp_path / "PRS_L2C_STD").mkdir()
+    expected = pixels_of(write_prisma(folder / "PRS_L2C_STD.he5", "L2C"))
+    path = pack(folder, tmp_path / "PRS_L2C_STD.zip", compressed)
+    np.testing.assert_array_equal([pixels_of(path), pixels_of(folder)], [expected, expected])
+    pickled = pickle.dumps(cube := read(path))
+    assert cube.files == (path,) and b"unmix-" not in pickled and b"/proc/" not in pickled
+    assert flags_of(cube) == {(2, 3): Flag.SATURATED}
+    assert_is_swath(cube)
+    without(folder / "PRS_L2C_STD.he5", "List_Cw_Vnir")
+    with pytest.raises(unmix.InputError, match=r"a\.zip: this PRISMA product lacks the attribute List_Cw_Vnir"):
+        read(pack(folder, tmp_path / "a.zip"))
+    write_prisma(folder / "other.he5", "L2D")
+    with pytest.raises(unmix.InputError, match=r"holds 2 data files.*Unpack it"):
+        read(pack(folder, tmp_path / "b.zip"))
+
+
+@pytest.mark.parametrize(("first_nm", "gain"), [(503, 1e-4), (1503, None)])
+def test_wyvern_is_told_by_its_bands_under_any_name(tmp_path, first_nm, gain):
+    names = [f"Band_{first_nm + 10 * band}" for band in range(40)]
+    with rasterio.open(write_tiff(tmp_path / "lake.tif", np.uint16(PIXELS * 500), descriptions=names), "r+") as raster:
+        for band in raster.indexes:
+            raster.update_tags(band, FWHM="20")
+    np.testing.assert_array_equal(read(tmp_path / "lake.tif").gain, gain)
+
+
+def test_wyvern_is_read_from_its_zip_with_its_mask(tmp_path):
+    (folder := tmp_path / "order").mkdir()
+    write_tiff(folder / "wyvern_a_l2a.tiff", np.uint16(PIXELS * 1e4), descriptions=[f"Band_{c}" for c in WAVELENGTHS])
+    mask = np.zeros((12, 10, 4), np.uint8)
+    mask[2, 4, 1] = 1
+    for ending in ("data_mask", "pixel_quality_mask"):
+        write_tiff(folder / f"wyvern_a_l2a_{ending}.tiff", mask)
+    path = pack(folder, tmp_path / "order.zip")
+    assert flags_of(read(path)) == {(2, 4): Flag.CLOUD}
+    np.testing.assert_allclose(pixels_of(path)[3:], PIXELS[3:], atol=1e-4)
+
+
+def test_a_variable_that_cannot_be_used_gets_a_warning(tmp_path):
+    for path in (write_prisma(tmp_path / "a.he5", "L2D"), write_tiff(tmp_path / "a.tif", PIXELS)):
+        assert "--variable is not used" in warnings_of(read(path, variable="rfl"))
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["rfl"] = file["other"] = PIXELS
+    assert "--variable is not used" not in warnings_of(read(tmp_path / "a.h5", variable="rfl"))

@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import zipfile
 
 import numpy as np
 import pytest
+import xarray as xr
 from affine import Affine
 from multispectral import (
     AT_20_M,
@@ -30,6 +32,7 @@ from unmix.readers import limits
 from unmix.readers.cubes.cube import Window
 from unmix.readers.cubes.opening import read_scene
 from unmix.readers.cubes.products import archive, band_file
+from unmix.readers.cubes.quality import Flag
 
 COUNTS = np.round(make_scene().pixels * 1e4).astype(np.int16)
 
@@ -276,3 +279,35 @@ def test_real_sentinel2_metadata_with_made_images(data, tmp_path, baseline, offs
 def test_the_real_enmap_zips(data, level):
     with pytest.raises(unmix.InputError, match=f"EnMAP {level}, which is radiance"):
         read(data / f"files/enmap_levels/enmap_{level}_gtif_qualification.zip")
+
+
+def test_a_trimmed_mtl_file_takes_the_satellite_from_its_name(tmp_path):
+    metadata = next(write_landsat(tmp_path, satellite=5).glob("*MTL.txt"))
+    whole = unmix.open_cube(tmp_path)
+    lines = metadata.read_text().splitlines()
+    metadata.write_text("\n".join(each for each in lines if not re.search("PROCESSING_|SPACECRAFT|IMAGE_ATT", each)))
+    assert unmix.open_cube(tmp_path).identical(whole)
+
+
+def test_band_files_may_have_their_wavelengths_as_descriptions(tmp_path):
+    for band, centre in enumerate([480, 560, 660], start=1):
+        write_tiff(tmp_path / f"b{band}.tif", COUNTS[..., band, None], descriptions=[f"{centre} nm"])
+    assert read(tmp_path).wavelength_nm.tolist() == [480, 560, 660]
+
+
+def test_a_saturated_count_is_no_reflectance_of_zero_and_is_flagged_in_a_folder_of_bands(tmp_path):
+    counts = sentinel2_counts(offset=0)
+    counts[3, 4, 7] = 65535
+    bands = next(write_sentinel2(tmp_path, counts, offset=0).rglob("R20m"))
+    cube = read(bands, sensor="sentinel2")
+    assert np.argwhere(cube.quality.source.read(cube.grid.window) == Flag.SATURATED).tolist() == [[3, 4]]
+    assert np.argwhere(unmix.open_cube(tmp_path, cloud_mask=False).isnull().values).tolist() == [[7, 3, 4]]
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_zip_of_a_zarr_folder(tmp_path, version):
+    array = xr.DataArray(COUNTS, {"wavelength": WAVELENGTHS}, ("y", "x", "wavelength"), "reflectance")
+    array.to_zarr(tmp_path / "scene.zarr", zarr_format=version, consolidated=False)
+    path = pack(tmp_path / "scene.zarr", tmp_path / "scene.zip")
+    np.testing.assert_array_equal(stored(path), COUNTS)
+    np.testing.assert_array_equal(read(path).wavelength_nm, WAVELENGTHS)

@@ -12,6 +12,7 @@ import unmix
 from unmix.errors import InputError
 from unmix.options import Options
 from unmix.readers.cubes.opening import read_scene
+from unmix.readers.cubes.quality import Flag
 
 COG = "image/tiff; application=geotiff; profile=cloud-optimized"
 # Each asset's centre in micrometres, and its pixels' size in metres.
@@ -160,3 +161,12 @@ def test_sentinel_2_without_a_scale_from_an_api_that_wants_a_token(server, monke
     server.has_ranges, server.fault = False, answer
     monkeypatch.setenv("GDAL_HTTP_HEADERS", "Authorization: Bearer SECRET")
     np.testing.assert_allclose(unmix.open_cube(f"{server.url}/item")[:, 0, 0], [0.2 + offset, 0.3 + offset])
+
+
+def test_a_saturated_count_flags_its_pixel_as_in_the_product(server):
+    item, _ = sentinel_2(server)
+    write_band(server.folder / "swir16.tif", np.where(np.eye(6, k=1), 65535, 2000).astype(np.uint16), 20)
+    cube = read_scene(item, Options())
+    flags = cube.quality.source.read(cube.grid.window)
+    np.testing.assert_array_equal(flags, np.eye(6) * Flag.CLOUD + np.eye(6, k=1) * Flag.SATURATED)
+    assert np.isnan(unmix.open_cube(item, cloud_mask=False)[:, 0, 1]).values.tolist() == [False] * 7 + [True, False]

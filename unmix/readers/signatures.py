@@ -6,6 +6,7 @@ from unmix.readers.text.encodings import is_text
 
 ORDER = "Give the cube first and the library last: unmix CUBE LIBRARY."
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm", ".xls", ".ods")
+HDF5_SUFFIXES = (".he5", ".h5", ".hdf5", ".nc", ".nc4", ".mat")  # of files that may be HDF5
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 # JPEG 2000, netCDF with 64-bit data, PNG, ERDAS Imagine and NITF.
 _OTHER_RASTER_MARKS = (b"\0\0\0\x0cjP", b"CDF\x05", b"\x89PNG", b"EHFA_HEADER_TAG", b"NITF0")

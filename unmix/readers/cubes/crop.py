@@ -35,7 +35,7 @@ def crop_cube(cube: Cube, bounds: tuple[float, float, float, float]) -> Cube:
         raise InputError(f"{cube.name}: --bounds lie outside the cube, which spans {extent}. Use its coordinates.")
 
     moved = None if grid.transform is None else compose(transform, Affine.translation(part.col, part.row))
-    units = "" if grid.transform else " (counted in pixels, as the cube has no georeferencing)"
+    units = "" if grid.transform else " (counted in pixels, as the cube is on no map grid)"
     text = f"--bounds{units} cover {part.height} × {part.width} pixels from row {part.row}, column {part.col}."
     return replace(
         cube,

@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from unmix.errors import InputError
+from unmix.notes import Note
 from unmix.options import Options
 from unmix.readers.addresses import address_of, public_name, require_local
 from unmix.readers.cubes.cloud_mask import with_cloud_mask
 from unmix.readers.cubes.crop import crop_cube
 from unmix.readers.cubes.cube import Cube
-from unmix.readers.cubes.formats import FORMATS
+from unmix.readers.cubes.formats import FORMATS, TAKING_VARIABLE
 from unmix.readers.cubes.request import Request
 from unmix.readers.cubes.sensors.stack import with_sensor
 from unmix.readers.cubes.wavelength_file import read_wavelength_file
@@ -23,6 +24,9 @@ def read_scene(path: str | os.PathLike[str], options: Options, library_bands: in
     """Return the cube as the options describe and crop it."""
     name = public_name(path)
     cube = read_cube(Request(name, Path(name), options, library_bands, address_of(path)))
+    if options.variable and cube.format not in TAKING_VARIABLE:
+        text = f"--variable is not used: {name} is read as {cube.format}, which has no choice of arrays."
+        cube = replace(cube, notes=(*cube.notes, Note("product", text, warning=True)))
     if options.bounds is not None:
         cube = crop_cube(cube, options.bounds)
     return with_cloud_mask(with_overrides(cube, options), options.cloud_mask)

@@ -18,6 +18,7 @@ from unmix.readers.cubes.formats import (
     neon,
     netcdf,
     pace,
+    packed_file,
     prisma,
     remote,
     spectra_table,
@@ -44,6 +45,7 @@ FORMATS: tuple[Format, ...] = (
     matlab_spectra,
     matlab,
     wyvern,
+    packed_file,
     *multispectral.FORMATS,
     desis,
     enmap,
@@ -61,3 +63,5 @@ FORMATS: tuple[Format, ...] = (
     tiff_pages,
     gdal_raster,
 )
+# The names in `Cube.format` of those that choose their arrays by --variable.
+TAKING_VARIABLE = ("netCDF", "HDF5", "Zarr", "MATLAB", "STAC", "Tanager", "AVIRIS", "PACE")

@@ -21,6 +21,7 @@ from unmix.readers.cubes.missing_values import declared_nodata
 from unmix.readers.cubes.raster_geolocation import with_raster_geolocation
 from unmix.readers.cubes.request import Request
 from unmix.readers.cubes.side_header import raster_path, with_side_header
+from unmix.readers.cubes.wyvern_scale import has_wyvern_bands, with_wyvern_scale
 from unmix.readers.envi_header import headers_beside
 from unmix.readers.gdal import blocks_are_on_disk, files_behind, gdal_errors, grid_of, open_dataset
 from unmix.readers.limits import check_cube_size
@@ -111,7 +112,7 @@ def describe_dataset(name: str, dataset: Any, layout: RasterLayout, source: Pixe
     if dataset.driver == "GTiff" and dataset.subdatasets:
         text = f"{name} has {len(dataset.subdatasets)} pages, and only the bands of the first are read."
         notes += (Note("bands", text, warning=True),)
-    return Cube(
+    cube = Cube(
         name=name,
         format=dataset.driver,
         files=(),
@@ -130,6 +131,7 @@ def describe_dataset(name: str, dataset: Any, layout: RasterLayout, source: Pixe
         band_names=names,
         notes=notes,
     )
+    return with_wyvern_scale(cube) if has_wyvern_bands(cube) else cube
 
 
 @contextmanager

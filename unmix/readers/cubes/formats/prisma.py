@@ -9,7 +9,7 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from unmix.errors import InputError
-from unmix.notes import Note, listed
+from unmix.notes import listed
 from unmix.readers.cubes.arrays.listing import hdf5_variables
 from unmix.readers.cubes.arrays.sources import native_block, stored_values
 from unmix.readers.cubes.arrays.swaths import find_swath
@@ -78,8 +78,6 @@ def read(request: Request) -> Cube:
     offset, notes = np.repeat([vnir.offset, swir.offset], counts), []
     if quantity := _LEVELS[product.level]:
         notes.append(not_surface_reflectance(request.name, f"PRISMA {product.level}", quantity, "L2D or L2C"))
-    if request.options.variable:
-        notes.append(Note("product", "--variable is not used: both of PRISMA's cubes are read.", warning=True))
     cube = Cube(
         name=request.name,
         format=f"PRISMA {product.level}",

@@ -1,39 +1,40 @@
-"""Wyvern's Dragonette GeoTIFFs, named by their image or their folder. They do not declare their scale."""
+"""Reads Wyvern's Dragonette GeoTIFFs, named by their image, their folder or their zip file."""
 
 import re
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from unmix.errors import InputError
-from unmix.notes import Note
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.cubes.formats import gdal_raster
 from unmix.readers.cubes.layers import FlagRule, RasterBands, RuleFlags
 from unmix.readers.cubes.product_notes import RADIANCE, TOP_OF_ATMOSPHERE, not_surface_reflectance, with_missing_part
+from unmix.readers.cubes.products.parts import ArchivedFile, DiskFile, Part, holds_parts, parts_at
+from unmix.readers.cubes.products.unpacked_image import read_archived_image
 from unmix.readers.cubes.quality import Flag, QualityLayer
 from unmix.readers.cubes.request import Request
+from unmix.readers.cubes.wyvern_scale import with_wyvern_scale
 from unmix.readers.text.encodings import reading
 
 _PART = re.compile(r"wyvern_.*\.tiff?", re.IGNORECASE)
 _MASK_ENDINGS = ("_data_mask", "_pixel_quality_mask")
-_L2A_GAIN = 1e-4
 # The data mask's bands are clear, cloud, haze and cloud shadow.
 _MASK_BANDS = {Flag.CLOUD: 2, Flag.CLOUD_SHADOW: 4}
 
 
 def recognises(request: Request) -> bool:
-    return bool(_parts(request.path))
+    return bool(_files(request.path))
 
 
 def read(request: Request) -> Cube:
-    images = [path for path in _parts(request.path) if not path.stem.lower().endswith(_MASK_ENDINGS)]
+    images = [part for part in _files(request.path) if not part.place.stem.lower().endswith(_MASK_ENDINGS)]
     if not images:
         raise InputError(f"{request.name}: has a Wyvern mask but no image. Give the .tiff whose name lacks '_mask'.")
     if len(images) > 1:
         raise InputError(f"{request.name}: is a folder of {len(images)} Wyvern images. Give the images instead.")
-    cube, stem = gdal_raster.read(request.for_part(images[0])), images[0].stem.lower()
+    if isinstance(image := images[0], ArchivedFile):
+        return read_archived_image(request, image, read)
+    cube, stem = gdal_raster.read(request.for_part(image.file)), image.file.stem.lower()
     if cube.wavelength_nm is None:
         return cube
     notes = []
@@ -42,16 +43,16 @@ def read(request: Request) -> Cube:
     elif "l1b" in stem or (cube.dtype.kind == "f" and re.search(r"t\d{6}_[\da-f]+$", stem)):
         # The first products had no level in their names, and were all radiance.
         notes.append(not_surface_reflectance(cube.name, "Wyvern L1B", RADIANCE, "the L2A product"))
-    elif cube.dtype == np.uint16 and cube.gain is None:
-        cube = replace(cube, gain=np.full(cube.band_count, _L2A_GAIN))
-        notes.append(Note("scale", f"{cube.name} is Wyvern L2A, which stores reflectance × 10,000."))
+    else:
+        cube = with_wyvern_scale(cube)
     cube = replace(cube, format="Wyvern", notes=(*cube.notes, *notes))
-    return cube if request.options.cloud_mask is False else _with_data_mask(cube, images[0])
+    return cube if request.options.cloud_mask is False else _with_data_mask(cube, image.file)
 
 
-def _parts(path: Path) -> list[Path]:
+def _files(path: Path) -> list[Part]:
     with reading(path):
-        return [file for file in (sorted(path.iterdir()) if path.is_dir() else [path]) if _PART.fullmatch(file.name)]
+        parts: list[Part] = parts_at(path) if holds_parts(path) else [DiskFile(path)]
+    return [part for part in parts if _PART.fullmatch(part.place.name)]
 
 
 def _with_data_mask(cube: Cube, image: Path) -> Cube:

@@ -14,6 +14,7 @@ from unmix.readers.cubes.arrays.listing import spectral_attributes
 from unmix.readers.cubes.arrays.reading import read_any_cube
 from unmix.readers.cubes.arrays.variable import Index, Variable
 from unmix.readers.cubes.cube import Cube
+from unmix.readers.cubes.products.archive import Archive
 from unmix.readers.cubes.request import Request
 from unmix.readers.text.encodings import reading
 
@@ -34,7 +35,8 @@ class _ZarrReader:
 def recognises(request: Request) -> bool:
     path = request.path
     is_named = path.name in _METADATA or path.name.lower().endswith((".zarr", ".zarr.zip"))
-    return (is_named and path.exists()) or _is_node(path)
+    is_zip = path.suffix.lower() == ".zip" and path.is_file()
+    return (is_named and path.exists()) or _is_node(path) or (is_zip and _root_in_zip(path) is not None)
 
 
 def read(request: Request) -> Cube:
@@ -62,6 +64,12 @@ def read(request: Request) -> Cube:
 def _is_node(path: Path) -> bool:
     with reading(path):
         return path.is_dir() and any((path / name).is_file() for name in _METADATA[:3])
+
+
+def _root_in_zip(path: Path) -> str | None:
+    """Return where a store begins in a zip file, which may hold the store's folder or only its contents."""
+    marks = [member.place for member in Archive.at(path).members if member.place.name in _METADATA[:3]]
+    return "/".join(min((mark.parent.parts for mark in marks), key=len)) if marks else None
 
 
 def _variables(store: Path) -> dict[str, Variable]:
@@ -99,12 +107,13 @@ def _opened(store: Path, name: str = "", version: Any = None) -> Iterator[Any]:
         from zarr.storage import LocalStore, ZipStore
     except ImportError:
         raise InputError(f"{store}: reading Zarr needs the zarr package. Run: pip install 'zarr>=3'") from None
+    root = "" if store.is_dir() else _root_in_zip(store) or ""
     try:
         with closing(LocalStore(store, read_only=True) if store.is_dir() else ZipStore(store, mode="r")) as opened:
             if version:
-                yield zarr.open_array(opened, path=name, mode="r", zarr_format=version)
+                yield zarr.open_array(opened, path=f"{root}/{name}".strip("/"), mode="r", zarr_format=version)
             else:
-                yield zarr.open(opened, mode="r")
+                yield zarr.open(opened, path=root or None, mode="r")
     except (InputError, MemoryError):
         raise
     except Exception as error:  # each codec has errors of its own

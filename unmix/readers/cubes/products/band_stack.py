@@ -38,6 +38,7 @@ class Raster:
     scale: float
     offset: float
     tags: dict[str, Any]
+    description: str
 
     def on_grid(self, grid: Grid) -> BandFile:
         """Return the reader of this band on a grid of the same extent, whose pixels hold or divide the file's."""
@@ -76,7 +77,7 @@ def describe_raster(part: Part) -> Raster:
         if is_plain and Path(dataset.name).stat().st_size < grid.height * grid.width * dtype.itemsize:
             raise InputError(f"{part}: is shorter than its header says. {DAMAGED}")
         tags = dataset.tags(ns="ENVI") | dataset.tags() | dataset.tags(1, ns="IMAGERY") | dataset.tags(1)
-        declared = dataset.nodata, dataset.scales[0], dataset.offsets[0], tags
+        declared = dataset.nodata, dataset.scales[0], dataset.offsets[0], tags, dataset.descriptions[0] or ""
         return Raster(part, grid, dataset.count, dtype, dataset.block_shapes[0], "JP2" in dataset.driver, *declared)
 
 

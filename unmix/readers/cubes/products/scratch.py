@@ -12,6 +12,7 @@ from typing import IO, Any
 
 from unmix.errors import InputError
 from unmix.readers.limits import check_archive_size
+from unmix.readers.signatures import HDF5_SUFFIXES
 
 _COPY_BYTES = 1_000_000
 
@@ -54,7 +55,8 @@ class Scratch:
 
     def _new_file(self, name: PurePosixPath, keep_name: bool) -> tuple[Path, IO[bytes]]:
         descriptors = Path(f"/proc/{os.getpid()}/fd")
-        if not descriptors.is_dir():
+        # HDF5 follows a link to the file's real name, and fails if it has none.
+        if not descriptors.is_dir() or name.suffix.lower() in HDF5_SUFFIXES:
             return (path := self._path_for(name)), self._cleanup.enter_context(path.open("wb"))
         # Linux can open a nameless file again, and frees its space even if the process is killed.
         file = self._cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115

@@ -8,8 +8,9 @@ from unmix.notes import Note, listed
 from unmix.options import Options
 from unmix.readers.cubes.cube import Cube, PixelSource, Window
 from unmix.readers.cubes.products.flag_rules import Rule, apply_rules, named_layer_rules
+from unmix.readers.cubes.products.saturated_counts import with_saturation_flags
 from unmix.readers.cubes.quality import QualityLayer
-from unmix.readers.cubes.sensors.catalogue import find_sensor, with_curves
+from unmix.readers.cubes.sensors.catalogue import MSI, find_sensor, with_curves
 from unmix.readers.cubes.sensors.coding import with_sensor_coding
 from unmix.readers.cubes.sensors.identification import identify_bands
 
@@ -54,7 +55,8 @@ def with_sensor(cube: Cube, name: str, options: Options) -> Cube:
         quality=cube.quality or (None if cube.format == "DataArray" else _quality_bands(cube, bands)),
         notes=notes,
     )
-    return with_sensor_coding(described, sensor, used, options)
+    coded = with_sensor_coding(described, sensor, used, options)
+    return with_saturation_flags(coded) if sensor.instrument is MSI else coded
 
 
 def _quality_bands(cube: Cube, bands: list[str]) -> QualityLayer | None:

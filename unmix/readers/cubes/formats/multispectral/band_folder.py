@@ -12,7 +12,7 @@ from unmix.readers.cubes.band_tags import BandTags
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.cubes.formats.gdal_raster import declared_nodata
 from unmix.readers.cubes.formats.multispectral.band_file_names import band_labels, differing_words
-from unmix.readers.cubes.products.archive import Archive, is_archive
+from unmix.readers.cubes.products.archive import is_archive
 from unmix.readers.cubes.products.band_stack import Raster, describe_raster, stack_bands
 from unmix.readers.cubes.products.flag_rules import named_layer_rules
 from unmix.readers.cubes.products.parts import RASTER_SUFFIXES, ArchivedFile, Part, holds_parts, parts_at
@@ -21,24 +21,20 @@ from unmix.readers.cubes.products.unpacked_image import read_archived_image
 from unmix.readers.cubes.request import Request
 from unmix.readers.text.units import Wavelengths
 
-_ZARR_MARKS = (".zarray", ".zgroup", "zarr.json")
-
 
 def recognises(request: Request) -> bool:
     path = request.path
     if not holds_parts(path) or dlr_products.find_product(request):
         return False
-    if is_archive(path):
-        return not any(member.place.name in _ZARR_MARKS for member in Archive.at(path).members)
-    return len(_images(request)) > 1
+    return is_archive(path) or len(_images(request)) > 1
 
 
 def read(request: Request) -> Cube:
     name, images = request.name, _images(request)
     if not images:
         raise InputError(
-            f"{name}: holds no Landsat, Sentinel-2, EnMAP or DESIS product, and no GeoTIFF, JPEG 2000 or ENVI image. "
-            "Unpack it, and give the cube's own file."
+            f"{name}: holds no Landsat, Sentinel-2, EnMAP or DESIS product, and no GeoTIFF, JPEG 2000, ENVI, HDF5, "
+            "netCDF or MATLAB file. Unpack it, and give the cube's own file."
         )
     if len(images) == 1 and isinstance(images[0], ArchivedFile):
         return read_archived_image(request, images[0])
@@ -95,6 +91,8 @@ def _wavelengths(name: str, rasters: list[Raster], labels: list[str]) -> Wavelen
     """Return the wavelengths in the files' tags, or else in their names."""
     tags = BandTags([raster.tags for raster in rasters], {})
     found = tags.wavelengths(name, labels)
+    if found.centre_nm is None and all(descriptions := [raster.description for raster in rasters]):
+        found = tags.wavelengths(name, descriptions)
     if found.centre_nm is None and all("nm" in raster.part.place.stem.lower() for raster in rasters):
         return tags.wavelengths(name, differing_words([raster.part.place.stem for raster in rasters]))
     return found

@@ -21,6 +21,7 @@ from unmix.readers.cubes.sensors.catalogue import LANDSAT_GAIN, LANDSAT_OFFSET, 
 
 _METADATA = re.compile(r"(?P<product>.*?)_?(?<![a-z\d])MTL\.(txt|xml|json)", re.IGNORECASE)
 _LEVEL_2_BAND = re.compile(r"(?P<product>L[CETO]0[45789]_L2S[PR]_\w+_02_\w\w)_SR_B\d\.TIFF?", re.IGNORECASE)
+_PRODUCT_NAME = re.compile(r"L[CETO]0(?P<satellite>[45789])_(?P<level>L2S[PR])_")
 _QUALITY_KEYS = {"QA_PIXEL": "FILE_NAME_QUALITY_L1_PIXEL", "QA_RADSAT": "FILE_NAME_QUALITY_L1_RADIOMETRIC_SATURATION"}
 
 
@@ -119,6 +120,10 @@ def _from_metadata(part: Part) -> _Description:
         except ValueError:
             raise InputError(f"{part}: its {key} is not a number. Download the product's MTL file again.") from None
 
+    # The product's name says the same as these keys, and serves where the file was trimmed.
+    if named := _PRODUCT_NAME.match(part.place.name.upper()):
+        groups.setdefault("PRODUCT_CONTENTS", {}).setdefault("PROCESSING_LEVEL", named["level"])
+        groups.setdefault("IMAGE_ATTRIBUTES", {}).setdefault("SPACECRAFT_ID", f"LANDSAT_{named['satellite']}")
     level, satellite = text("PRODUCT_CONTENTS", "PROCESSING_LEVEL"), text("IMAGE_ATTRIBUTES", "SPACECRAFT_ID")
     sensor, instrument = SENSORS.get(f"landsat{satellite[-1:]}"), groups["IMAGE_ATTRIBUTES"].get("SENSOR_ID")
     if sensor is None or instrument in ("MSS", "TIRS"):

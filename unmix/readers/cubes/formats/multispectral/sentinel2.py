@@ -1,39 +1,24 @@
 """Reads Sentinel-2 products on their 20 m grid, named by their SAFE folder, their MTD file or their zip file."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import PurePosixPath
 
 import numpy as np
 
 from unmix.errors import InputError
 from unmix.notes import Note
-from unmix.readers.cubes.cube import Cube, PixelSource, Window
+from unmix.readers.cubes.cube import Cube
 from unmix.readers.cubes.formats.multispectral.sentinel2_metadata import placed_grid, read_metadata
-from unmix.readers.cubes.missing_values import OneNodataSource
 from unmix.readers.cubes.products.band_stack import describe_product_band, stack_bands
 from unmix.readers.cubes.products.parts import DiskFile, Part, holds_parts, missing_parts, only_product, parts_at
 from unmix.readers.cubes.products.quality_files import with_quality_files
-from unmix.readers.cubes.quality import Flag, FlagSource, MissingLayer
+from unmix.readers.cubes.products.saturated_counts import with_saturated_counts
+from unmix.readers.cubes.quality import MissingLayer
 from unmix.readers.cubes.request import Request
 from unmix.readers.cubes.sensors.catalogue import MSI_AT_20_M, with_curves
 
 _METADATA = re.compile(r"MTD_MSIL(2A|1C)\.xml", re.IGNORECASE)
-_SATURATED = 65535
-
-
-@dataclass(frozen=True)
-class _WithSaturation:
-    """Adds to the scene classes the pixels that hold the count for saturation in any band."""
-
-    classes: FlagSource
-    counts: PixelSource
-
-    def read(self, window: Window) -> np.ndarray:
-        flags = self.classes.read(window)
-        if (clear := flags == Flag.CLEAR).any():
-            flags[clear & (self.counts.read(window) == _SATURATED).any(axis=-1)] = Flag.SATURATED
-        return flags
 
 
 def recognises(request: Request) -> bool:
@@ -71,19 +56,17 @@ def read(request: Request) -> Cube:
     granule = "/".join(PurePosixPath(metadata.images["B5"]).parts[:2])
     tile_file = metadata_file.find(f"{granule}/MTD_TL.xml") if cube.grid.transform is None else None
     offset = np.array([metadata.offsets.get(band, 0) for band in MSI_AT_20_M]) / metadata.scale
-    return replace(
+    cube = replace(
         with_curves(cube, [metadata.curves[band] for band in MSI_AT_20_M]),
         files=tuple(dict.fromkeys((*cube.files, metadata_file.file))),
         grid=placed_grid(tile_file, cube.grid) if tile_file else cube.grid,
-        # A saturated band holds no measurement, so without the cloud mask its pixel is unmixed on the others.
-        source=OneNodataSource(stack.source, 0, (_SATURATED,)),
         gain=np.full(cube.band_count, 1 / metadata.scale),
         offset=offset if offset.any() else None,
         nodata=0,
-        quality=cube.quality and replace(cube.quality, source=_WithSaturation(cube.quality.source, stack.source)),
         missing_quality=None if "SCL" in found or metadata.is_top_of_atmosphere else MissingLayer(file_name("SCL")),
         notes=tuple(notes),
     )
+    return with_saturated_counts(cube)
 
 
 def _metadata_file(request: Request) -> Part:

@@ -17,14 +17,14 @@ from unmix.readers.cubes.formats.remote.stac_assets import RemoteRaster, describ
 from unmix.readers.cubes.formats.remote.stac_choice import choose_bands, choose_quality, sensor_of
 from unmix.readers.cubes.formats.remote.stac_coding import with_sensor_defaults
 from unmix.readers.cubes.formats.remote.stac_item import Asset, Band, Item, parse_item
-from unmix.readers.cubes.missing_values import OneNodataSource, declared_nodata
+from unmix.readers.cubes.missing_values import declared_nodata
 from unmix.readers.cubes.products.band_stack import Raster, stack_bands
 from unmix.readers.cubes.products.flag_rules import RuleFlags, named_layer_rules
+from unmix.readers.cubes.products.saturated_counts import with_saturated_counts
 from unmix.readers.cubes.quality import QualityLayer
 from unmix.readers.cubes.request import Request
 from unmix.readers.cubes.sensors.catalogue import MSI, Sensor, with_curves
 
-_SENTINEL_2_SATURATED = 65535
 _LEVEL_KEYS = ("s2:product_type", "product:type", "landsat:correction", "processing:level")
 
 
@@ -42,6 +42,8 @@ def read_item(request: Request, content: bytes) -> Cube:
         text = f"{request.name}: is Level 1, not surface reflectance. Use the Level 2 item with a reflectance library."
         notes.append(Note("product", text, warning=True))
     cube = _with_quality(cube, request, item)
+    if sensor and sensor.instrument is MSI and cube.responses is not None:
+        cube = with_saturated_counts(cube)
     # The item's own file is not stamped, because signing it again rewrites it. What it declares is.
     arrays = (cube.wavelength_nm, cube.fwhm_nm, cube.gain, cube.offset, cube.band_nodata)
     declared = repr([cube.band_names, cube.nodata, *(None if each is None else each.tolist() for each in arrays)])
@@ -100,8 +102,6 @@ def _stacked_assets(request: Request, item: Item, chosen: dict[str, Asset], sens
     cube = _as_declared(cube, [asset.bands[0]._replace(nodata=None) for asset in chosen.values()])
     if sensor is None:
         return cube
-    if sensor.instrument is MSI and cube.nodata == 0 and cube.dtype == np.uint16:
-        cube = replace(cube, source=OneNodataSource(cube.source, 0, (_SENTINEL_2_SATURATED,)))
     note = Note("wavelengths", f"The bands are {', '.join(chosen)} of {sensor.name}, with their response curves.")
     cube = replace(with_curves(cube, [sensor.curves[band] for band in chosen]), notes=(note, *cube.notes))
     return with_sensor_defaults(cube, item, sensor, rasters)

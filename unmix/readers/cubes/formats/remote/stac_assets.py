@@ -88,7 +88,7 @@ def describe_band(file: Path | RemoteFile) -> Raster:
     def describe(opened: Any) -> Raster:
         layout = grid_of(opened), opened.count, np.dtype(opened.dtypes[0]), opened.block_shapes[0]
         declared = opened.nodata, opened.scales[0], opened.offsets[0], opened.tags() | opened.tags(1)
-        return RemoteRaster(part, *layout, "JP2" in opened.driver, *declared, dataset)
+        return RemoteRaster(part, *layout, "JP2" in opened.driver, *declared, opened.descriptions[0] or "", dataset)
 
     return dataset.describe(describe)
 
