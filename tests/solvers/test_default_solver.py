@@ -6,7 +6,7 @@ from references import assert_on_simplex, gradient, objective, optimality_gap, p
 from scenes import make_scene, read_raster, smooth_spectra
 
 import unmix
-from unmix.solvers.gpg.shortlist import ShortlistSolver
+from unmix.solvers.gpg.shortlists.solver import ShortlistSolver
 from unmix.solvers.gpg.solver import GpgSolver
 from unmix.solvers.solution import SolverSettings
 
@@ -44,6 +44,40 @@ def test_awkward_libraries_give_optimal_feasible_answers(kind):
             assert fit.converged.all()
 
 
+@pytest.mark.parametrize("kind", AWKWARD)
+def test_awkward_libraries_give_optimal_answers_on_shortlists(kind):
+    random = np.random.default_rng(2)
+    for bands, noise in itertools.product((1, 6, 50), (0, 1e-6, 1e-2)):
+        library = AWKWARD[kind](random, 900, bands)
+        pixels = random.dirichlet(np.ones(4), 6) @ library[1:5] + noise * random.normal(size=(6, bands))
+        pixels[0], pixels[1] = library[-1], 0
+        exact = ShortlistSolver(library, SolverSettings(sparsity=0.0)).run(pixels)
+        assert exact.converged.all()
+        assert_on_simplex(exact.abundances)
+        assert optimality_gap(library, pixels, exact.abundances).max() < 1e-9
+
+
+@pytest.mark.parametrize("sparsity", ["auto", 0.0, 1e-3])
+@pytest.mark.parametrize(("count", "bands"), [(2, 10), (5, 40), (9, 5), (16, 60), (40, 6), (70, 60), (200, 61)])
+def test_lanes_solve_nearly_all_pixels_and_agree_with_one_by_one(count, bands, sparsity):
+    random = np.random.default_rng(count)
+    library = random.random((count, bands))
+    pixels = random.dirichlet(np.full(count, 2 / count), 203) @ library + 0.02 * random.normal(size=(203, bands))
+    solver = GpgSolver(library, SolverSettings(sparsity=sparsity))
+    together, alone = solver.run_in_lanes(pixels), solver.run_one_by_one(pixels)
+    solved = together.converged
+    assert solved.mean() > 0.9
+    np.testing.assert_allclose(together.abundances[solved], alone.abundances[solved], atol=1e-6)
+    np.testing.assert_allclose(together.sparsity[solved], alone.sparsity[solved], atol=1e-8)
+    np.testing.assert_allclose(together.residual_square[solved], alone.residual_square[solved], atol=1e-8)
+
+
+def test_a_support_too_large_for_the_lanes_is_still_solved():
+    library = np.random.default_rng(0).normal(size=(100, 150))
+    abundances = np.random.default_rng(1).dirichlet(np.full(100, 5), 5)
+    np.testing.assert_allclose(unmix.solve(library, abundances @ library, solver="fcls").abundances, abundances)
+
+
 def assert_matches_nnls(library, pixels):
     ours = unmix.solve(library, pixels, solver="fcls")
     theirs = np.array([simplex_least_squares(library, pixel) for pixel in pixels])
@@ -53,7 +87,7 @@ def assert_matches_nnls(library, pixels):
     assert optimality_gap(library, pixels, ours.abundances).max() < 1e-10
 
 
-@pytest.mark.parametrize("count", [5, 18, 30, 200])
+@pytest.mark.parametrize("count", [5, 18, 30, 200, 3100])
 def test_fcls_matches_an_independent_solver(count):
     assert_matches_nnls(*noisy_problem(count))
 
@@ -92,8 +126,11 @@ def test_units_do_not_matter(unit):
     )
 
 
-def test_a_pixels_answer_does_not_depend_on_its_company():
-    library, pixels = noisy_problem(80)
+@pytest.mark.parametrize("count", [4, 12, 80, 200, 3100])
+def test_a_pixels_answer_does_not_depend_on_its_company(count):
+    library, pixels = noisy_problem(count)
+    pixels[::7] = np.array([np.nan, np.inf, 1e300, 1e15, 0, -1, 1, 1e-300, 50])[:, None]
+    pixels[1:5] = library[:4]
     order = np.random.default_rng(0).permutation(len(pixels))[:37]
     np.testing.assert_array_equal(
         unmix.solve(library, pixels[order]).abundances, unmix.solve(library, pixels).abundances[order]

@@ -38,14 +38,14 @@ from unmix.solvers.kernels.simd import (
 )
 from unmix.solvers.kernels.vectors import dot
 
-_FLOAT32_ROUNDING = 1.2e-7
+FLOAT32_ROUNDING = 1.2e-7
 # Slopes are relative to the Gram entries. A member leaves at a far smaller one than it joins at, so none can cycle.
-_JOINING_SLOPE = 1e-11
-_LEAVING_SLOPE = 1e-13
-_NEGLIGIBLE_ABUNDANCE = 1e-7
-_DRIFT = 1e-9
+JOINING_SLOPE = 1e-11
+LEAVING_SLOPE = 1e-13
+NEGLIGIBLE_ABUNDANCE = 1e-7
+DRIFT = 1e-9
 _STEPS_PER_REFINEMENT = 16
-_LONGEST_STEP = 1e30
+LONGEST_STEP = 1e30
 
 
 @routine
@@ -54,7 +54,7 @@ def minimise(gram: Gram, support: Support, size: int, pixel_square: float, most_
 
     Return the size, the steps taken (`most_steps` + 1 if they ran out) and the squared residual.
     """
-    rounding = _FLOAT32_ROUNDING * (1.0 + math.sqrt(pixel_square))
+    rounding = FLOAT32_ROUNDING * (1.0 + math.sqrt(pixel_square))
     steps, refined, misfit = 0, False, 0.0
     while True:
         spectrum, is_certain = -1, False
@@ -92,9 +92,7 @@ def add_spectrum(gram: Gram, support: Support, size: int, spectrum: int) -> int:
     curvature = max(curvature, 0.0) if size < support.capacity else 0.0
     abundance = 0.0
     while size:
-        length, blocking = advance(
-            support, size, min(-slope / curvature, _LONGEST_STEP) if curvature else _LONGEST_STEP
-        )
+        length, blocking = advance(support, size, min(-slope / curvature, LONGEST_STEP) if curvature else LONGEST_STEP)
         abundance += length
         if blocking < 0:
             break
@@ -162,7 +160,7 @@ def _exact_candidate(
             lane = first_lane(lanes)
             lanes &= lanes - 1
             slope = support.slopes[lane] - support.cross[at + lane]
-            if slope < min(steepest, -_JOINING_SLOPE * (scale + gram.diagonal[at + lane])):
+            if slope < min(steepest, -JOINING_SLOPE * (scale + gram.diagonal[at + lane])):
                 best, steepest = at + lane, slope
     return best
 
@@ -173,20 +171,20 @@ def _refine(gram: Gram, support: Support, size: int, pixel_square: float) -> tup
 
     Return the size, whether the abundances moved noticeably, and ‖Ax - b‖² - ‖b‖².
     """
-    leaving_slope = _LEAVING_SLOPE * (pixel_square + mean_square_norm(gram, support, size))
+    leaving_slope = LEAVING_SLOPE * (pixel_square + mean_square_norm(gram, support, size))
     moved, rebuilds = False, 0
     while True:
         normalise(support, size)
         misfit = update_gradient(gram, support, size)
         apply_inverse(support, size, -1.0, support.gradient, support.direction)
-        drifted = dot(support.direction, support.direction, size) > _DRIFT**2 and rebuilds < 2
+        drifted = dot(support.direction, support.direction, size) > DRIFT**2 and rebuilds < 2
         if drifted:
             rebuild_inverse(gram, support, size)
             apply_inverse(support, size, -1.0, support.gradient, support.direction)
             rebuilds += 1
         leaving = advance(support, size, 1.0)[1]
         for member in range(size):
-            if support.abundances[member] <= min(leaving_slope * pivot(support, member), _NEGLIGIBLE_ABUNDANCE):
+            if support.abundances[member] <= min(leaving_slope * pivot(support, member), NEGLIGIBLE_ABUNDANCE):
                 leaving = member
         if leaving >= 0:
             size = remove(support, size, leaving, support.direction)

@@ -22,11 +22,11 @@ from unmix.solvers.kernels.simd import LANES, lane_count, lanes_at_most, load, m
 from unmix.solvers.kernels.vectors import add_scaled, clear_last_vector, dot, set_scaled
 from unmix.solvers.sphere import proximal_step
 
-_GRAM_ROUNDING = 1e-16
-_TINY = 1e-100
-_SERIES_TERMS = 2
-_SLOWEST_RATIO = 0.9  # of one term to the last
-_MOST_CORRECTED = 200  # steps; after them only plain ones, which cannot cycle
+GRAM_ROUNDING = 1e-16
+TINY = 1e-100
+SERIES_TERMS = 2
+SLOWEST_RATIO = 0.9  # of one term to the last
+MOST_CORRECTED = 200  # steps; after them only plain ones, which cannot cycle
 _SUFFICIENT_DECREASE = 1e-5  # the paper's γ₂, here relative to the Gram entries
 _BACKTRACK = 0.6  # its ρ₂
 _MOST_BACKTRACKS = 60
@@ -41,7 +41,7 @@ def automatic_weight(gram: Gram, support: Support, size: int, residual_square: f
     """
     if size == 1:
         return 0.0
-    floor = _GRAM_ROUNDING * mean_square_norm(gram, support, size)
+    floor = GRAM_ROUNDING * mean_square_norm(gram, support, size)
     noise = math.sqrt(max(residual_square, floor) / max(gram.bands - size + 1, 1))
     clear_last_vector(support.work, size)
     for member in range(size):
@@ -71,7 +71,7 @@ def descend(support: Support, size: int, weight: float, tol: float, most_steps: 
     while size > 1 and steps < most_steps:
         steps += 1
         for at in range(0, size, LANES):
-            inverse_root = splat(1.0) / sqrt(load(x, at) + splat(_TINY))
+            inverse_root = splat(1.0) / sqrt(load(x, at) + splat(TINY))
             store(slopes, at, inverse_root)
             store(curvatures, at, splat(0.25 * weight) * inverse_root * inverse_root * inverse_root)
         apply_inverse(support, size, -0.5 * weight, slopes, change)
@@ -82,14 +82,14 @@ def descend(support: Support, size: int, weight: float, tol: float, most_steps: 
             store(change, at, aim - load(x, at))
         square = dot(change, change, size)
 
-        if not lanes_at_most(lowest, splat(-_TINY)) and steps < _MOST_CORRECTED:
+        if not lanes_at_most(lowest, splat(-TINY)) and steps < MOST_CORRECTED:
             source, last_square = change, square
-            for order in range(_SERIES_TERMS):
+            for order in range(SERIES_TERMS):
                 for at in range(0, size, LANES):
                     store(slopes, at, load(curvatures, at) * load(source, at))
                 apply_inverse(support, size, 1.0, slopes, term)
                 source, term_square = term, dot(term, term, size)
-                if not term_square < _SLOWEST_RATIO**2 * last_square:
+                if not term_square < SLOWEST_RATIO**2 * last_square:
                     break
                 add_scaled(change, 1.0, term, size)
                 # The first term is what the next plain step would be, so it also says whether to stop.

@@ -25,8 +25,8 @@ from unmix.solvers.kernels.simd import (
 
 # This many pixels and spectra are projected at once.
 # Their twelve sums keep the multipliers busy, and fit in the registers of any processor.
-_PIXELS, _SPECTRA = 4, 3
-TILE = 4 * _PIXELS  # pixels that share one pass over the library, which may not fit in the cache
+PROJECTED_PIXELS, _SPECTRA = 4, 3
+TILE = 4 * PROJECTED_PIXELS  # pixels that share one pass over the library, which may not fit in the cache
 PRICING_WIDTH = 4 * WIDE_LANES32
 
 
@@ -57,12 +57,12 @@ class Gram(NamedTuple):
 def prepare_gram(endmembers: np.ndarray) -> GramArrays:
     count, bands = endmembers.shape
     centre = endmembers[np.argsort(np.abs(endmembers).sum(axis=1), kind="stable")[count // 2]].copy()
-    spectra = aligned_zeros(padded(count, _PIXELS * _SPECTRA), padded(bands, WIDE_LANES))
+    spectra = aligned_zeros(padded(count, PROJECTED_PIXELS * _SPECTRA), padded(bands, 4 * WIDE_LANES))
     np.subtract(endmembers, centre, out=spectra[:count, :bands])
     # Both factors are powers of two, so that scaling rounds nothing. The first keeps the squares in range.
-    scale = _power_of_two_below(np.abs(spectra).max() or np.abs(centre).max())
+    scale = power_of_two_below(np.abs(spectra).max() or np.abs(centre).max())
     spectra *= scale
-    shrink = _power_of_two_below(np.sqrt(np.einsum("nb,nb->n", spectra, spectra).max()))
+    shrink = power_of_two_below(np.sqrt(np.einsum("nb,nb->n", spectra, spectra).max()))
     spectra *= shrink
 
     stride = padded(count, PRICING_WIDTH)
@@ -81,7 +81,7 @@ def prepare_gram(endmembers: np.ndarray) -> GramArrays:
     return arrays
 
 
-def _power_of_two_below(length: float) -> float:
+def power_of_two_below(length: float) -> float:
     """Return the power of two that scales `length` into [0.5, 1)."""
     return float(np.ldexp(1.0, -np.frexp(length)[1]))
 
@@ -107,10 +107,10 @@ def project(gram: Gram, tile: Pointer, count: int, products: Pointer) -> None:
     for group in range(0, gram.spectrum_count, _SPECTRA):
         first = min(group, gram.stride - _SPECTRA)  # the last group must not write past a row
         spectra = ahead(gram.spectra, first * step)
-        for row in range(0, count, _PIXELS):
+        for row in range(0, count, PROJECTED_PIXELS):
             pixels = ahead(tile, row * step)
             s0 = s1 = s2 = s3 = (zero, zero, zero)
-            for at in range(0, step, WIDE_LANES):
+            for at in range(0, gram.bands, WIDE_LANES):
                 library = load_wide(spectra, at), load_wide(spectra, at + step), load_wide(spectra, at + 2 * step)
                 s0 = _add_products(s0, library, load_wide(pixels, at))
                 s1 = _add_products(s1, library, load_wide(pixels, at + step))

@@ -1,14 +1,19 @@
 """Brings pixels, in the order in which the caller holds them, into the default solver's units."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from unmix.solvers.gpg.gram import GramArrays
 from unmix.solvers.kernels.compilation import routine
 from unmix.solvers.kernels.simd import LANES, Pointer, address, ahead, fma, load, prefetch, splat, store, total
+from unmix.solvers.solution import Solution
 
-_CACHE_LINE = 8  # float64 values
+# Beyond this squared norm, relative to the library's spread, rounding hides all differences between spectra.
+LARGEST_SQUARE = 1e40
+CACHE_LINE = 8  # float64 values
 _BATCH_PIXELS = 16384  # pixels that need no copy are split only so that Ctrl-C is noticed
 _COPIED_PIXELS = 1024  # a float64 copy should stay in the cache
 
@@ -28,13 +33,13 @@ def read_only(values: np.ndarray) -> np.ndarray:
     return view
 
 
-def batches(spectra: np.ndarray) -> Iterator[tuple[slice, Pixels]]:
-    """Split a (pixels, bands) array into batches.
+def batches(spectra: np.ndarray, most: int = _BATCH_PIXELS) -> Iterator[tuple[slice, Pixels]]:
+    """Split a (pixels, bands) array into batches of at most `most` pixels.
 
     Nothing is transposed here, because numpy takes longer to do so than a small library takes to solve.
     """
     in_place = spectra.dtype == np.float64 and spectra.flags.forc and spectra.flags.aligned
-    size = _BATCH_PIXELS if in_place else _COPIED_PIXELS
+    size = most if in_place else min(most, _COPIED_PIXELS)
     for first in range(0, len(spectra), size):
         part = slice(first, first + size)
         values, skipped = (spectra, first) if in_place else (spectra[part].astype(np.float64), 0)
@@ -43,7 +48,30 @@ def batches(spectra: np.ndarray) -> Iterator[tuple[slice, Pixels]]:
 
 
 @routine
-def by_pixel(pixels: Pixels, first: int, count: int, bands: int, tile: Pointer, stride: int) -> tuple[Pointer, int]:
+def centre_tile(library: GramArrays, pixels: Pixels, first: int, count: int, tile: Pointer, solution: Solution) -> None:
+    """Write centred, scaled pixels to the tile's rows. Their squared norms go to `residual_square` for now."""
+    stride = library.spectra.shape[1]
+    observed, step = _by_pixel(pixels, first, count, library.bands, tile, stride)
+    for row in range(count):
+        solution.pixel_square[first + row], solution.residual_square[first + row] = centre_pixel(
+            ahead(observed, row * step),
+            address(library.centre),
+            library.scale,
+            library.bands,
+            ahead(tile, row * stride),
+        )
+
+
+@routine
+def write_nan(solution: Solution, pixel: int) -> None:
+    """Write the solution of a pixel that is not finite, or is beyond LARGEST_SQUARE."""
+    for spectrum in range(solution.abundances.shape[1]):
+        solution.abundances[pixel, spectrum] = math.nan
+    solution.residual_square[pixel] = solution.sparsity[pixel] = math.nan
+
+
+@routine
+def _by_pixel(pixels: Pixels, first: int, count: int, bands: int, tile: Pointer, stride: int) -> tuple[Pointer, int]:
     """Return a pointer to these pixels with their bands adjacent, and their stride. They may be copied to `tile`."""
     start = ahead(address(pixels.values), first * pixels.pixel_step)
     if pixels.band_step == 1:
@@ -60,11 +88,11 @@ def prefetch_pixels(pixels: Pixels, first: int, count: int, row: int, bands: int
     """Prefetch one row's share of the `count` pixels that start at `first`."""
     start = ahead(address(pixels.values), first * pixels.pixel_step)
     if pixels.band_step == 1:
-        for band in range(0, bands, _CACHE_LINE):
+        for band in range(0, bands, CACHE_LINE):
             prefetch(ahead(start, row * bands + band))
     else:
         for band in range(row, bands, count):
-            for pixel in range(_CACHE_LINE - 1, count, _CACHE_LINE):
+            for pixel in range(CACHE_LINE - 1, count, CACHE_LINE):
                 prefetch(ahead(start, band * pixels.band_step + pixel))
 
 

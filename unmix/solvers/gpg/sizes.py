@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from unmix.solvers.gpg.shortlist import ShortlistSolver
+from unmix.solvers.gpg.shortlists.solver import ShortlistSolver
 from unmix.solvers.gpg.solver import GpgSolver
 from unmix.solvers.solution import Solver, SolverSettings
 

@@ -11,14 +11,14 @@ from unmix.solvers.kernels.simd import Pointer, ahead
 from unmix.solvers.kernels.vectors import set_scaled
 
 # Pixels use most of a library this small, so taking spectra out is quicker than putting them in.
-_MOST_FOR_FULL_START = 18
+MOST_FOR_FULL_START = 18
 _WORST_CONDITION = 1e7
 
 
 def full_inverse(spectra: np.ndarray, stride: int) -> np.ndarray:
     """Return P (see `support`) for the whole library, with no rows if the library is large or nearly dependent."""
     count, bands = spectra.shape
-    if 1 < count <= min(_MOST_FOR_FULL_START, bands):
+    if 1 < count <= min(MOST_FOR_FULL_START, bands):
         basis, spread, _ = np.linalg.svd(spectra - spectra.mean(axis=0), full_matrices=False)
         if spread[count - 2] ** 2 * _WORST_CONDITION > 1:
             factor = basis[:, : count - 1] / spread[: count - 1]

@@ -30,7 +30,7 @@ from unmix.solvers.kernels.simd import (
 )
 from unmix.solvers.kernels.vectors import add_scaled, clear, clear_last_vector, dot, set_scaled
 
-_NEVER_PRICED = -1e30  # as a member's coarse product with the pixel, it keeps pricing from choosing it again
+NEVER_PRICED = -1e30  # as a member's coarse product with the pixel, it keeps pricing from choosing it again
 _LEAST_CURVATURE = 1e-30
 _ROUNDING = 1e-16
 _TOLERATED_ROUNDING = 1e-7
@@ -72,13 +72,11 @@ def support_stride(gram: GramArrays) -> int:
 
 def allocate_support(gram: GramArrays) -> SupportArrays:
     stride, spectra = support_stride(gram), gram.coarse.shape[1]
-    per_spectrum = aligned_zeros(3, spectra, dtype=np.float32)
-    per_spectrum[0] = _NEVER_PRICED
     return SupportArrays(
         np.zeros(stride, dtype=np.int64),
         aligned_zeros(_VECTORS, stride),
         aligned_zeros(stride, stride),
-        per_spectrum,
+        aligned_zeros(3, spectra, dtype=np.float32),
         aligned_zeros(WIDE_LANES32),
     )
 
@@ -89,6 +87,8 @@ def open_support(arrays: SupportArrays, gram: Gram, cross: Pointer) -> Support:
     stride, vectors, coarse = len(arrays.members), address(arrays.per_member), address(arrays.per_spectrum)
     for spectrum in range(gram.spectrum_count):
         coarse[spectrum] = cross[spectrum]
+    for padding in range(gram.spectrum_count, gram.stride):
+        coarse[padding] = NEVER_PRICED
     return Support(
         address(arrays.members),
         vectors,
@@ -202,7 +202,7 @@ def refined_entering_direction(gram: Gram, support: Support, size: int, spectrum
 @routine
 def set_member(support: Support, member: int, spectrum: int) -> None:
     support.members[member] = spectrum
-    support.coarse_cross[spectrum] = _NEVER_PRICED
+    support.coarse_cross[spectrum] = NEVER_PRICED
 
 
 @routine

@@ -75,8 +75,8 @@ class _Kernel:
 
     def _call(self, arguments: tuple[Any, ...]) -> Any:
         result = self.dispatcher(*arguments)
-        if self._cache and self._signature_count != len(self.dispatcher.signatures):
-            self._signature_count = len(self.dispatcher.signatures)
+        if self._cache and self._signature_count != len(self.dispatcher.overloads):
+            self._signature_count = len(self.dispatcher.overloads)
             self._cache.record_checksums()
         return result
 

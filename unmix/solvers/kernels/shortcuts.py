@@ -3,6 +3,7 @@
 from typing import Any
 
 import numba
+from llvmlite import binding
 from numba.core import codegen, compiler
 
 
@@ -27,8 +28,29 @@ class _RoutineCompiler(compiler.Compiler):
         return result._replace(entry_point=key)
 
 
+class _KernelLibrary(codegen.JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        """Optimise once. The kernels use explicit vectors, and most of their loops are too short to unroll."""
+        tuning = binding.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_unrolling = tuning.loop_vectorization = tuning.slp_vectorization = False
+        passes = binding.create_pass_builder(self._codegen._tm, tuning)
+        passes.getModulePassManager().run(self._final_module, passes)
+
+
+class _KernelCompiler(compiler.Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _KernelLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
 # Kernels allocate nothing, so they need no reference counts.
-KERNEL_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True}
-ROUTINE_OPTIONS = {"no_cpython_wrapper": True, "forceinline": True, "pipeline_class": _RoutineCompiler} | KERNEL_OPTIONS
-# The kernels use explicit vectors. LLVM's unrolling and vectorising would only lengthen the compile by a third.
+_SHARED_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True}
+KERNEL_OPTIONS = {"pipeline_class": _KernelCompiler} | _SHARED_OPTIONS
+ROUTINE_OPTIONS = {
+    "no_cpython_wrapper": True,
+    "forceinline": True,
+    "pipeline_class": _RoutineCompiler,
+} | _SHARED_OPTIONS
+# numba also optimises each function as it is made. Its higher levels would only lengthen the compile.
 LLVM_SETTINGS = {"LOOP_VECTORIZE": False, "OPT": type(numba.config.OPT)(1)}

@@ -17,6 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 Pointer = Any  # to the first element of an array; indexed like a flat array, without bounds or negative indices
+Vector = Any
 
 
 def _processor_features() -> str:
@@ -30,6 +31,7 @@ def _processor_features() -> str:
 LANES = 4
 WIDE_LANES = 8 if "+avx512f" in _processor_features() else 4
 WIDE_LANES32 = 2 * WIDE_LANES
+PIXEL_LANES = WIDE_LANES  # of a vector with a pixel in each lane
 
 
 def padded(count: int, multiple: int = LANES) -> int:
@@ -82,10 +84,6 @@ def _lesser(builder: Any, first: Any, second: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", first, second), first, second)
 
 
-def _vector_at(builder: Any, vector: _VectorType, pointer: Any, index: Any) -> Any:
-    return builder.bitcast(builder.gep(pointer, [index]), vector.llvm.as_pointer())
-
-
 @intrinsic
 def address(typing: Any, array: Any) -> Any:
     """Return a pointer to a C-contiguous array, which the caller must keep alive."""
@@ -108,7 +106,7 @@ def _makers(float64_lanes: int) -> tuple[Any, Any]:
         vector = _VectorType(pointer.dtype, float64_lanes)
 
         def emit(builder: Any, start: Any, offset: Any) -> Any:
-            return builder.load(_vector_at(builder, vector, start, offset), align=4)
+            return builder.load(builder.bitcast(builder.gep(start, [offset]), vector.llvm.as_pointer()), align=4)
 
         return _lowered(vector, (pointer, types.intp), emit)
 
@@ -128,12 +126,33 @@ def _makers(float64_lanes: int) -> tuple[Any, Any]:
 
 load, splat = _makers(LANES)
 load_wide, splat_wide = _makers(WIDE_LANES)
+load_pixels, splat_pixels = _makers(PIXEL_LANES)
+
+
+@intrinsic
+def gather(typing: Any, matrix: Any, stride: Any, rows: Any, columns: Any) -> Any:
+    """Return matrix[rows[lane], columns[lane]] for each of the PIXEL_LANES lanes."""
+    vector = _VectorType(matrix.dtype, PIXEL_LANES)
+
+    def emit(builder: Any, start: Any, step: Any, *indices: Any) -> Any:
+        result = ir.Constant(vector.llvm, ir.Undefined)
+        for lane in map(cgutils.int32_t, range(PIXEL_LANES)):
+            row, column = (builder.load(builder.gep(pointer, [lane])) for pointer in indices)
+            value = builder.load(builder.gep(start, [builder.add(builder.mul(row, step), column)]))
+            result = builder.insert_element(result, value, lane)
+        return result
+
+    return _lowered(vector, (matrix, types.intp, rows, columns), emit)
 
 
 @intrinsic
 def store(typing: Any, pointer: Any, index: Any, vector: Any) -> Any:
+    """Write a vector at an element's index. Float64 lanes are rounded if the pointer is to float32."""
+
     def emit(builder: Any, start: Any, offset: Any, value: Any) -> None:
-        builder.store(value, _vector_at(builder, vector, start, offset), align=4)
+        if pointer.dtype != vector.element:
+            value = builder.fptrunc(value, ir.VectorType(ir.FloatType(), vector.lanes))
+        builder.store(value, builder.bitcast(builder.gep(start, [offset]), value.type.as_pointer()), align=4)
 
     return _lowered(types.void, (pointer, types.intp, vector), emit)
 
@@ -149,8 +168,26 @@ def sqrt(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def coarse_inverse_root(typing: Any, vector: Any) -> Any:
+    """Return 1 / √x for float64 lanes, computed in float32, which takes a third of the time."""
+    coarse = _VectorType(types.float32, vector.lanes // 2)
+
+    def emit(builder: Any, value: Any) -> Any:
+        root = _llvm_function(builder, "sqrt", coarse, builder.fptrunc(value, coarse.llvm))
+        return builder.fpext(builder.fdiv(ir.Constant(coarse.llvm, [1.0] * coarse.lanes), root), vector.llvm)
+
+    return _lowered(vector, (vector,), emit)
+
+
+@intrinsic
 def minimum(typing: Any, first: Any, second: Any) -> Any:
     return _lowered(first, (first, first), _lesser)
+
+
+@intrinsic
+def maximum(typing: Any, first: Any, second: Any) -> Any:
+    """Return the greater value in each lane, or the second's if either is NaN."""
+    return _lowered(first, (first, first), lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
 @intrinsic
@@ -172,6 +209,28 @@ def lanes_at_most(typing: Any, vector: Any, limit: Any) -> Any:
         return builder.zext(bits, cgutils.intp_t)
 
     return _lowered(types.intp, (vector, vector), emit)
+
+
+@intrinsic
+def lanes_below(typing: Any, vector: Any, limit: Any) -> Any:
+    """Return an integer with one bit set for each lane that is below the limit's. NaN is below nothing."""
+
+    def emit(builder: Any, values: Any, limits: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<", values, limits), ir.IntType(vector.lanes))
+        return builder.zext(bits, cgutils.intp_t)
+
+    return _lowered(types.intp, (vector, vector), emit)
+
+
+@intrinsic
+def where(typing: Any, bits: Any, chosen: Any, other: Any) -> Any:
+    """Return `chosen` in the lanes whose bit is set, and `other` in the rest."""
+
+    def emit(builder: Any, lanes: Any, *values: Any) -> Any:
+        mask = builder.trunc(lanes, ir.IntType(chosen.lanes))
+        return builder.select(builder.bitcast(mask, ir.VectorType(ir.IntType(1), chosen.lanes)), *values)
+
+    return _lowered(chosen, (types.intp, chosen, chosen), emit)
 
 
 @intrinsic

@@ -1,0 +1,140 @@
+"""Takes the steps of `gpg.active_set` in lanes. The caller chooses the spectra that join."""
+
+from unmix.solvers.gpg.active_set import DRIFT, LEAVING_SLOPE, LONGEST_STEP, NEGLIGIBLE_ABUNDANCE
+from unmix.solvers.gpg.gram import Gram, product
+from unmix.solvers.gpg.lanes.matrices import add_outer, get, multiply, put
+from unmix.solvers.gpg.lanes.supports import (
+    Supports,
+    advance,
+    count_step,
+    detach,
+    lanes_using,
+    largest_size,
+    members_in,
+    normalise,
+    pivots,
+    update_gradient,
+)
+from unmix.solvers.kernels.compilation import routine
+from unmix.solvers.kernels.simd import (
+    PIXEL_LANES,
+    Vector,
+    first_lane,
+    fma,
+    gather,
+    lanes_below,
+    maximum,
+    minimum,
+    splat_pixels,
+    where,
+)
+
+_LEAST_CURVATURE = 1e-11  # below it, a joining spectrum is too near the span of the members
+_MOST_JOINS = 400
+# Similar members can trade abundance without moving the fit, and it is the fit that decides every slope.
+_HARMLESS_DRIFT = 1e-6
+_FIT_DRIFT = 1e-9  # the most that a drift of DRIFT could move it
+
+
+@routine
+def take_step(gram: Gram, supports: Supports, starting: int, continuing: int) -> tuple[int, int]:
+    """Raise each lane's entering spectrum until it is optimal and joins, or until a member reaches zero and leaves.
+
+    Both end in one rank-one update, which all lanes share. Return the lanes where it joined, and those where it is
+    to continue. The others are given up.
+    """
+    lanes, zero, one = starting | continuing, splat_pixels(0.0), splat_pixels(1.0)
+    top, sizes = largest_size(supports, lanes), get(supports.sizes, 0)
+    count_step(supports, starting)
+    entered = where(continuing, get(supports.entered, 0), zero)
+    slope, curvature = _entering_direction(gram, supports, top, entered)
+    lanes &= lanes_below(slope, zero) & lanes_below(get(supports.steps, 0), splat_pixels(float(_MOST_JOINS)))
+    best = minimum((zero - slope) / maximum(curvature, zero), splat_pixels(LONGEST_STEP))
+    length, blocked, slots = advance(supports, top, lanes, best)
+    put(supports.entered, 0, entered + length)
+
+    joining = lanes & ~blocked & lanes_below(splat_pixels(_LEAST_CURVATURE), curvature)
+    joining &= lanes_below(sizes, splat_pixels(float(supports.capacity)))
+    blocked &= lanes_below(one, sizes)
+    for slot in range(top):
+        put(supports.column, slot, where(joining, get(supports.direction, slot), zero))
+    put(supports.column, top, zero)
+    put(supports.column, top + 1, zero)
+    _append(gram, supports, joining)
+    pivot = detach(supports, blocked, slots, supports.anchored)[0]
+    anchor_supports(gram, supports, blocked & lanes_below(slots, one))
+    factor = where(joining | blocked, one / where(joining, curvature, zero - pivot), zero)
+    add_outer(supports.inverse, top + 1, factor, supports.column)
+    return joining, blocked
+
+
+@routine
+def _entering_direction(gram: Gram, supports: Supports, top: int, entered: Vector) -> tuple[Vector, Vector]:
+    """Set `direction` to the change in the members' abundances that best offsets one unit of the entering spectrum.
+
+    Return the objective's slope and curvature along it.
+    """
+    anchor, entering, stride, zero = supports.members, supports.entering, gram.stride, splat_pixels(0.0)
+    shared = gather(gram.exact, stride, entering, anchor)
+    offset = shared - gather(gram.diagonal, 0, anchor, anchor)
+    curvature = gather(gram.diagonal, 0, entering, entering) - shared - offset
+    slope = offset - gather(supports.cross, stride, supports.lane_numbers, entering)
+    slope = fma(entered, curvature, slope + gather(supports.cross, stride, supports.lane_numbers, anchor))
+    put(supports.work, 0, zero)
+    for slot in range(1, top):
+        members = members_in(supports, slot)
+        value = get(supports.anchored, slot) - gather(gram.exact, stride, entering, members) + offset
+        value = where(lanes_using(supports, slot), value, zero)
+        slope = slope - get(supports.abundances, slot) * value
+        put(supports.work, slot, value)
+    put(supports.work, top, zero)
+    multiply(supports.inverse, top, supports.work, supports.direction)
+    for slot in range(1, top):
+        curvature = curvature - get(supports.work, slot) * get(supports.direction, slot)
+    put(supports.direction, 0, get(supports.direction, 0) - splat_pixels(1.0))
+    return slope, curvature
+
+
+@routine
+def anchor_supports(gram: Gram, supports: Supports, lanes: int) -> None:
+    """Fill `anchored` anew, for lanes whose first member may have changed."""
+    while lanes:
+        lane = first_lane(lanes)
+        lanes &= lanes - 1
+        for at in range(lane, int(supports.sizes[lane]) * PIXEL_LANES, PIXEL_LANES):
+            supports.anchored[at] = product(gram, supports.members[lane], supports.members[at])
+
+
+@routine
+def _append(gram: Gram, supports: Supports, lanes: int) -> None:
+    while lanes:
+        lane = first_lane(lanes)
+        lanes &= lanes - 1
+        end = int(supports.sizes[lane]) * PIXEL_LANES + lane
+        supports.members[end], supports.abundances[end] = supports.entering[lane], supports.entered[lane]
+        supports.anchored[end] = product(gram, supports.entering[lane], supports.members[lane])
+        supports.column[end] = 1.0
+        supports.sizes[lane] += 1.0
+
+
+@routine
+def refine(gram: Gram, supports: Supports, lanes: int, pixel_square: Vector) -> tuple[int, Vector, Vector]:
+    """Undo rounding drift with a Newton step.
+
+    Return the lanes where it was negligible and every member is clearly above zero, and `update_gradient`'s results.
+    """
+    top, x, drift = largest_size(supports, lanes), supports.abundances, splat_pixels(0.0)
+    fit_drift = drift
+    normalise(supports, top)
+    misfit, mean_square = update_gradient(gram, supports, top)
+    multiply(supports.inverse, top, supports.gradient, supports.direction)
+    leaving_slope = splat_pixels(LEAVING_SLOPE) * (pixel_square + mean_square)
+    for slot in range(top):
+        change = get(supports.direction, slot)
+        drift, fit_drift = fma(change, change, drift), fma(change, get(supports.gradient, slot), fit_drift)
+        put(x, slot, get(x, slot) - change)
+        least = minimum(leaving_slope * pivots(supports, slot), splat_pixels(NEGLIGIBLE_ABUNDANCE))
+        lanes &= lanes_below(least, get(x, slot)) | ~lanes_using(supports, slot)
+    harmless = lanes_below(fit_drift, splat_pixels(_FIT_DRIFT**2) * (pixel_square + mean_square))
+    harmless &= lanes_below(drift, splat_pixels(_HARMLESS_DRIFT**2))
+    return lanes & (harmless | lanes_below(drift, splat_pixels(DRIFT**2))), misfit, mean_square

@@ -1,0 +1,146 @@
+"""Takes the steps of `gpg.descent` in lanes. That module explains them."""
+
+import math
+
+from unmix.solvers.gpg.descent import GRAM_ROUNDING, MOST_CORRECTED, SERIES_TERMS, SLOWEST_RATIO, TINY
+from unmix.solvers.gpg.gram import Gram
+from unmix.solvers.gpg.lanes.matrices import get, multiply, put
+from unmix.solvers.gpg.lanes.supports import (
+    Supports,
+    advance,
+    count_step,
+    lanes_using,
+    largest_size,
+    pivots,
+    prefetch_next_group,
+    remove,
+)
+from unmix.solvers.kernels.compilation import routine
+from unmix.solvers.kernels.simd import (
+    Vector,
+    coarse_inverse_root,
+    fma,
+    lanes_below,
+    maximum,
+    minimum,
+    splat_pixels,
+    sqrt,
+    where,
+)
+
+_TINY_FLOAT32 = 1e-36
+
+
+@routine
+def automatic_weight(gram: Gram, supports: Supports, top: int, residual_square: Vector, mean_square: Vector) -> Vector:
+    """Return σ^1.5 d^0.5 for each lane."""
+    sizes, zero, one = get(supports.sizes, 0), splat_pixels(0.0), splat_pixels(1.0)
+    freedom = maximum(splat_pixels(gram.bands + 1.0) - sizes, one)
+    noise = sqrt(maximum(residual_square, splat_pixels(GRAM_ROUNDING) * mean_square) / freedom)
+    for slot in range(top):
+        put(supports.work, slot, where(lanes_using(supports, slot), pivots(supports, slot), splat_pixels(math.inf)))
+    lower = upper = zero
+    for slot in range(top):
+        value, twice_rank = get(supports.work, slot), zero
+        for other in range(top):
+            twice_rank = twice_rank + where(lanes_below(get(supports.work, other), value), splat_pixels(2.0), zero)
+        lower = maximum(where(lanes_below(twice_rank, sizes), value, zero), lower)
+        upper = maximum(where(lanes_below(twice_rank, sizes + one), value, zero), upper)
+    distance = splat_pixels(0.5) * (one / sqrt(lower) + one / sqrt(upper))
+    return where(lanes_using(supports, 1), noise * sqrt(noise * distance), zero)
+
+
+@routine
+def descend(supports: Supports, lanes: int, weight: Vector, tol: float) -> int:
+    """Descend on each support with second-order steps, and return the lanes that did not come to rest."""
+    for slot in range(largest_size(supports, lanes)):
+        put(supports.target, slot, get(supports.abundances, slot))
+    for _ in range(MOST_CORRECTED - 1):
+        lanes &= lanes_using(supports, 1)
+        if not lanes:
+            break
+        top = largest_size(supports, lanes)
+        count_step(supports, lanes)
+        prefetch_next_group(supports)
+        inside, square = _tangent_step(supports, top, weight)
+        square = _add_series(supports, top, lanes & inside, square)
+        prefetch_next_group(supports)
+        _, blocked, slots = advance(supports, top, lanes, splat_pixels(1.0))
+        lanes &= blocked | lanes_below(splat_pixels(tol * tol), square * get(supports.sizes, 0))
+        if blocked:
+            remove(supports, top, blocked, slots, supports.target)
+    return lanes
+
+
+@routine
+def _tangent_step(supports: Supports, top: int, weight: Vector) -> tuple[int, Vector]:
+    """Set `direction` to the step that minimises the misfit with √x replaced by its tangent.
+
+    Return the lanes where it stays on the simplex, and its squared length. `gradient` gets the penalty's curvatures.
+    """
+    x, change = supports.abundances, supports.direction
+    lowest = square = splat_pixels(0.0)
+    put(supports.work, top, splat_pixels(0.0))
+    for slot in range(top):
+        inverse_root = _inverse_root(get(x, slot))
+        slope = splat_pixels(0.5) * weight * inverse_root
+        put(supports.work, slot, slope)
+        put(supports.gradient, slot, splat_pixels(0.5) * slope * inverse_root * inverse_root)
+    multiply(supports.inverse, top, supports.work, change)
+    for slot in range(top):
+        aim = get(supports.target, slot) - get(change, slot)
+        step = aim - get(x, slot)
+        lowest, square = minimum(lowest, aim), fma(step, step, square)
+        put(change, slot, step)
+    return lanes_below(splat_pixels(-TINY), lowest), square
+
+
+@routine
+def _inverse_root(values: Vector) -> Vector:
+    """Return 1 / √x to 14 digits, by a Newton step from its float32 value. Zero gives a large, finite number."""
+    values = values + splat_pixels(_TINY_FLOAT32)
+    guess = coarse_inverse_root(values)
+    return guess * fma(splat_pixels(-0.5) * values * guess, guess, splat_pixels(1.5))
+
+
+@routine
+def _add_series(supports: Supports, top: int, lanes: int, square: Vector) -> Vector:
+    """Correct `direction` towards Newton's step while the terms shrink. Return the square that says whether to stop."""
+    change, term = supports.direction, supports.term
+    source, last_square = change, square
+    for order in range(SERIES_TERMS):
+        if not lanes:
+            break
+        for slot in range(top):
+            put(supports.work, slot, get(supports.gradient, slot) * get(source, slot))
+        multiply(supports.inverse, top, supports.work, term)
+        term_square = splat_pixels(0.0)
+        for slot in range(top):
+            term_square = fma(get(term, slot), get(term, slot), term_square)
+        lanes &= lanes_below(term_square, splat_pixels(SLOWEST_RATIO**2) * last_square)
+        for slot in range(top):
+            put(change, slot, get(change, slot) + where(lanes, get(term, slot), splat_pixels(0.0)))
+        square = where(0 if order else lanes, term_square, square)
+        source, last_square = term, term_square
+    return square
+
+
+@routine
+def lanes_at_rest(supports: Supports, top: int, weight: Vector, mean_square: Vector, tol: float) -> int:
+    """Return the lanes where the paper's proximal step meets its stopping rule. `gradient` must be up to date."""
+    x, y, zero, two = supports.abundances, supports.work, splat_pixels(0.0), splat_pixels(2.0)
+    length = whole = moved = square = zero
+    for slot in range(top):
+        put(y, slot, sqrt(get(x, slot)))
+        length = length + get(y, slot)
+    step = splat_pixels(0.5) / fma(two, mean_square, weight * length)
+    for slot in range(top):
+        z = get(y, slot) - step * two * get(supports.gradient, slot) * get(y, slot)
+        magnitude = maximum(maximum(z, zero - z) - step * weight, zero)
+        put(y, slot, magnitude * magnitude)
+        whole = whole + get(y, slot)
+    factor = splat_pixels(1.0) / whole
+    for slot in range(top):
+        change = get(y, slot) * factor - get(x, slot)
+        moved, square = fma(change, change, moved), fma(get(x, slot), get(x, slot), square)
+    return lanes_below(moved, splat_pixels(tol * tol) * square) | ~lanes_using(supports, 1)

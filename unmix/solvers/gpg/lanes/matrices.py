@@ -1,0 +1,60 @@
+"""Provides arrays and symmetric matrices whose every element is a vector, with a lane for each pixel.
+
+A matrix is stored as its lower triangle, row after row. `top` is the number of rows in use by any lane. A lane
+with fewer has zeros in the rest, which leave its sums exactly as they would be alone.
+"""
+
+from unmix.solvers.kernels.compilation import routine
+from unmix.solvers.kernels.simd import PIXEL_LANES, Pointer, Vector, ahead, fma, load_pixels, splat_pixels, store
+
+
+@routine
+def get(array: Pointer, slot: int) -> Vector:
+    return load_pixels(array, slot * PIXEL_LANES)
+
+
+@routine
+def put(array: Pointer, slot: int, values: Vector) -> None:
+    store(array, slot * PIXEL_LANES, values)
+
+
+@routine
+def clear(array: Pointer, count: int) -> None:
+    for slot in range(count):
+        put(array, slot, splat_pixels(0.0))
+
+
+@routine
+def row_start(row: int) -> int:
+    return row * (row + 1) >> 1
+
+
+@routine
+def multiply(matrix: Pointer, top: int, vector: Pointer, result: Pointer) -> None:
+    """Set `result` to matrix · vector. Rows are taken in pairs, so `vector` must be zero in slot `top`."""
+    for row in range(0, top, 2):
+        upper = ahead(matrix, row_start(row) * PIXEL_LANES)
+        lower = ahead(upper, (row + 1) * PIXEL_LANES)
+        first, second = get(vector, row), get(vector, row + 1)
+        first_sum = fma(get(upper, row), first, get(lower, row) * second)
+        second_sum = fma(get(lower, row), first, get(lower, row + 1) * second)
+        for column in range(row):
+            above, below, value = get(upper, column), get(lower, column), get(vector, column)
+            first_sum, second_sum = fma(above, value, first_sum), fma(below, value, second_sum)
+            put(result, column, fma(below, second, fma(above, first, get(result, column))))
+        put(result, row, first_sum)
+        put(result, row + 1, second_sum)
+
+
+@routine
+def add_outer(matrix: Pointer, top: int, factor: Vector, vector: Pointer) -> None:
+    """Add factor · vector · vectorᵀ to the matrix. Rows are taken in pairs, as in `multiply`."""
+    for row in range(0, top, 2):
+        upper = ahead(matrix, row_start(row) * PIXEL_LANES)
+        lower = ahead(upper, (row + 1) * PIXEL_LANES)
+        first, second = factor * get(vector, row), factor * get(vector, row + 1)
+        for column in range(row + 1):
+            value = get(vector, column)
+            put(upper, column, fma(first, value, get(upper, column)))
+            put(lower, column, fma(second, value, get(lower, column)))
+        put(lower, row + 1, fma(second, get(vector, row + 1), get(lower, row + 1)))

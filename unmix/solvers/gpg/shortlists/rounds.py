@@ -1,0 +1,222 @@
+"""Grows the shortlists of a batch of pixels round by round, and solves each pixel on its last."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unmix.solvers.gpg.coarse_product import project_coarsely, round_to_float32
+from unmix.solvers.gpg.gram import PRICING_WIDTH, PROJECTED_PIXELS, TILE, Gram, GramArrays, project
+from unmix.solvers.gpg.one_by_one import solve_pixel
+from unmix.solvers.gpg.parameters import Parameters
+from unmix.solvers.gpg.pixel_batches import LARGEST_SQUARE, Pixels, batches, centre_pixel, centre_tile, write_nan
+from unmix.solvers.gpg.shortlists.newcomers import NEWCOMERS, WholeLibrary, add_newcomers
+from unmix.solvers.gpg.support import SupportArrays, allocate_support, open_support
+from unmix.solvers.kernels.compilation import kernel, routine
+from unmix.solvers.kernels.simd import WIDE_LANES, Pointer, address, ahead, aligned_zeros, padded
+from unmix.solvers.kernels.vectors import add_scaled, clear, set_scaled
+from unmix.solvers.solution import Solution, Solver
+
+_BATCH_PIXELS = 32
+_STARTED_PIXELS = 4 * _BATCH_PIXELS
+_MOST_ROUNDS = 400
+_MOST_EXACT_STEPS = 10_000  # in a round; `max_iter` limits only the last solve
+
+
+class _Workspace(NamedTuple):
+    # For the pixel being solved:
+    shortlist: np.ndarray
+    gram: GramArrays  # room for that of the longest shortlist
+    support: SupportArrays
+    no_inverse: np.ndarray  # it has no rows, so that a solve starts from the nearest spectrum
+    abundances: np.ndarray
+    # A row for each pixel of the batch:
+    centred: np.ndarray
+    members: np.ndarray
+    sizes: np.ndarray
+    stalled: np.ndarray  # whether its last newcomers changed nothing
+    # A row for each pixel that is still being solved:
+    waiting: np.ndarray  # its number in the batch
+    residuals: np.ndarray
+    coarse_residuals: np.ndarray
+    gradients: np.ndarray
+
+
+def solve_on_shortlists(
+    library: WholeLibrary, sample: Solver, spacing: int, parameters: Parameters, spectra: np.ndarray
+) -> Solution:
+    """Solve each of `spectra`, starting from its answer by `sample`, which holds every `spacing`th spectrum."""
+    solution, workspace = Solution.zeros(len(spectra), len(library.endmembers)), _allocate(library)
+    for part, pixels in batches(spectra, _STARTED_PIXELS):
+        starts = sample.run(spectra[part]).abundances
+        starts[np.isnan(starts[:, 0]), 0] = 1.0  # the sample's limit on a pixel's size is not the library's
+        for first in range(0, len(starts), _BATCH_PIXELS):
+            batch = slice(first, first + _BATCH_PIXELS)
+            held = pixels._replace(values=pixels.values[first * pixels.pixel_step :])
+            _solve_batch(library, workspace, parameters, held, starts[batch], spacing, solution.rows(part).rows(batch))
+    return solution
+
+
+def _allocate(library: WholeLibrary) -> _Workspace:
+    count, bands = library.endmembers.shape
+    longest, band_stride = min(count, bands + 1 + NEWCOMERS), padded(bands, WIDE_LANES)
+    rows, stride = longest + TILE, padded(longest, PRICING_WIDTH)
+    gram = GramArrays(
+        spectra=aligned_zeros(rows, band_stride),
+        diagonal=np.zeros(rows),
+        coarse=aligned_zeros(rows, stride, dtype=np.float32),
+        exact=aligned_zeros(rows, stride),
+        centre=library.centre,
+        scale=library.scale,
+        spectrum_count=longest,
+        bands=bands,
+    )
+    return _Workspace(
+        shortlist=np.zeros(longest, dtype=np.int64),
+        gram=gram,
+        support=allocate_support(gram),
+        no_inverse=np.zeros((0, 0)),
+        abundances=np.zeros(stride),
+        centred=aligned_zeros(_BATCH_PIXELS, band_stride),
+        members=np.zeros((_BATCH_PIXELS, longest), dtype=np.int64),
+        sizes=np.zeros(_BATCH_PIXELS, dtype=np.int64),
+        stalled=np.zeros(_BATCH_PIXELS, dtype=bool),
+        waiting=np.zeros(_BATCH_PIXELS, dtype=np.int64),
+        residuals=aligned_zeros(_BATCH_PIXELS, band_stride),
+        coarse_residuals=aligned_zeros(_BATCH_PIXELS, band_stride, dtype=np.float32),
+        gradients=aligned_zeros(_BATCH_PIXELS, padded(count, NEWCOMERS), dtype=np.float32),
+    )
+
+
+@kernel
+def _solve_batch(
+    library: WholeLibrary,
+    space: _Workspace,
+    parameters: Parameters,
+    pixels: Pixels,
+    starts: np.ndarray,
+    spacing: int,
+    solution: Solution,
+) -> None:
+    step, stride, x = space.centred.shape[1], space.gradients.shape[1], address(space.abundances)
+    shortlist, residuals, gradients = address(space.shortlist), address(space.residuals), address(space.gradients)
+    exact = Parameters(0.0, parameters.factor, parameters.tol, _MOST_EXACT_STEPS)
+    waiting = _begin_batch(library, space, pixels, starts, spacing, solution)
+    for rounds_left in range(_MOST_ROUNDS, -1, -1):
+        round_to_float32(residuals, waiting * step, address(space.coarse_residuals))
+        project_coarsely(library.panels, address(space.coarse_residuals), step, waiting, gradients, stride)
+        rows, waiting = waiting, 0
+        for row in range(rows):
+            pixel = space.waiting[row]
+            centred, length = ahead(address(space.centred), pixel * step), space.sizes[pixel]
+            for member in range(length):
+                shortlist[member] = space.members[pixel, member]
+            if rounds_left and not space.stalled[pixel]:
+                residual, gradient = ahead(residuals, row * step), ahead(gradients, row * stride)
+                length = add_newcomers(library, centred, residual, gradient, shortlist, length)
+            is_last = length == space.sizes[pixel]
+
+            _sort(shortlist, length)
+            gram = _shortlist_gram(library, space.gram, shortlist, length, centred)
+            support = open_support(space.support, gram, ahead(gram.exact, length * gram.stride))
+            clear(x, length)
+            pixel_square = solution.residual_square[pixel]
+            solve_pixel(
+                gram,
+                support,
+                space.no_inverse,
+                None,
+                parameters if is_last else exact,
+                library.scale,
+                x,
+                solution,
+                pixel,
+            )
+            if is_last:
+                for place in range(length):
+                    solution.abundances[pixel, shortlist[place]] = x[place]
+                solution.converged[pixel] &= rounds_left > 0
+            else:
+                solution.residual_square[pixel] = pixel_square
+                _keep_members(space, length, pixel, waiting)
+                waiting += 1
+        if not waiting:
+            break
+
+
+@routine
+def _begin_batch(
+    library: WholeLibrary, space: _Workspace, pixels: Pixels, starts: np.ndarray, spacing: int, solution: Solution
+) -> int:
+    """Give each finite pixel its first members and a row, and return how many there are."""
+    centre_tile(space.gram, pixels, 0, len(starts), address(space.centred), solution)
+    waiting = 0
+    for pixel in range(len(starts)):
+        if not solution.residual_square[pixel] < LARGEST_SQUARE:
+            write_nan(solution, pixel)
+            continue
+        length = space.sizes[pixel] = 0
+        for sampled in range(starts.shape[1]):
+            if starts[pixel, sampled] > 0.0:
+                space.shortlist[length], space.abundances[length] = sampled * spacing, starts[pixel, sampled]
+                length += 1
+        _fetch_spectra(library, space.gram, address(space.shortlist), length)
+        _keep_members(space, length, pixel, waiting)
+        waiting += 1
+    return waiting
+
+
+@routine
+def _fetch_spectra(library: WholeLibrary, room: GramArrays, shortlist: Pointer, length: int) -> None:
+    for row in range(length):
+        values = ahead(address(library.endmembers), shortlist[row] * room.bands)
+        centred = ahead(address(room.spectra), row * room.spectra.shape[1])
+        centre_pixel(values, address(library.centre), library.scale, room.bands, centred)
+
+
+@routine
+def _sort(values: Pointer, count: int) -> None:
+    for unsorted in range(1, count):
+        value, place = values[unsorted], unsorted
+        while place and values[place - 1] > value:
+            values[place] = values[place - 1]
+            place -= 1
+        values[place] = value
+
+
+@routine
+def _shortlist_gram(library: WholeLibrary, room: GramArrays, shortlist: Pointer, length: int, pixel: Pointer) -> Gram:
+    """Return the shortlist's Gram matrix, with the centred pixel's products in the row after its last."""
+    bands, step, stride = room.bands, room.spectra.shape[1], length + -length % PRICING_WIDTH
+    spectra, diagonal, coarse, exact = (
+        address(room.spectra),
+        address(room.diagonal),
+        address(room.coarse),
+        address(room.exact),
+    )
+    _fetch_spectra(library, room, shortlist, length)
+    set_scaled(ahead(spectra, length * step), 1.0, pixel, step)
+    for row in range(0, length + 1, PROJECTED_PIXELS):
+        triangle = Gram(spectra, diagonal, coarse, exact, min(row + PROJECTED_PIXELS, length), bands, step, stride)
+        project(triangle, ahead(spectra, row * step), PROJECTED_PIXELS, ahead(exact, row * stride))
+    for row in range(length):
+        for column in range(row + 1):
+            value = exact[column * stride + row] = exact[row * stride + column]
+            coarse[row * stride + column] = coarse[column * stride + row] = value
+        diagonal[row] = exact[row * stride + row]
+    return Gram(spectra, diagonal, coarse, exact, length, bands, step, stride)
+
+
+@routine
+def _keep_members(space: _Workspace, length: int, pixel: int, row: int) -> None:
+    """Keep the shortlist's spectra that are in use, and give the pixel and its residual a row in the next round."""
+    step, size, changed = space.centred.shape[1], 0, False
+    residual = ahead(address(space.residuals), row * step)
+    set_scaled(residual, -1.0, ahead(address(space.centred), pixel * step), step)
+    for place in range(length):
+        if space.abundances[place] > 0.0:
+            add_scaled(residual, space.abundances[place], ahead(address(space.gram.spectra), place * step), step)
+            changed |= space.members[pixel, size] != space.shortlist[place]
+            space.members[pixel, size] = space.shortlist[place]
+            size += 1
+    space.stalled[pixel] = size == space.sizes[pixel] and not changed
+    space.waiting[row], space.sizes[pixel] = pixel, size
