@@ -72,6 +72,14 @@ def test_lanes_solve_nearly_all_pixels_and_agree_with_one_by_one(count, bands, s
     np.testing.assert_allclose(together.residual_square[solved], alone.residual_square[solved], atol=1e-8)
 
 
+@pytest.mark.parametrize("count", [7, 19])
+def test_rounding_drift_does_not_hide_a_spectrum_beside_a_far_brighter_one(count):
+    random = np.random.default_rng(0)
+    library = AWKWARD["one outlier"](random, count, 10)
+    pixels = random.dirichlet(np.full(count, 3 / count), 2000) @ library
+    assert optimality_gap(library, pixels, unmix.solve(library, pixels, solver="fcls").abundances).max() < 1e-10
+
+
 def test_a_support_too_large_for_the_lanes_is_still_solved():
     library = np.random.default_rng(0).normal(size=(100, 150))
     abundances = np.random.default_rng(1).dirichlet(np.full(100, 5), 5)

@@ -1,6 +1,7 @@
 """Declares each solver once. A solver's module is imported on first use, so that --help does not wait for numba."""
 
 from dataclasses import dataclass
+from functools import cache
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
 
@@ -27,8 +28,9 @@ SOLVERS = {
         "is exact least squares with no sparsity penalty", "unmix.solvers.gpg.sizes:make_fcls_solver", has_penalty=False
     ),
 }
+_resolved = cache(resolve_name)
 
 
 def make_solver(endmembers: "np.ndarray", settings: "SolverSettings") -> "Solver":
     """Prepare the solver that `settings` names for these endmembers."""
-    return resolve_name(SOLVERS[settings.solver].factory)(endmembers, settings)
+    return _resolved(SOLVERS[settings.solver].factory)(endmembers, settings)

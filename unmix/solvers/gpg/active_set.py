@@ -43,7 +43,7 @@ FLOAT32_ROUNDING = 1.2e-7
 JOINING_SLOPE = 1e-11
 LEAVING_SLOPE = 1e-13
 NEGLIGIBLE_ABUNDANCE = 1e-7
-DRIFT = 1e-9
+_DRIFT = 1e-9
 _STEPS_PER_REFINEMENT = 16
 LONGEST_STEP = 1e30
 
@@ -177,7 +177,7 @@ def _refine(gram: Gram, support: Support, size: int, pixel_square: float) -> tup
         normalise(support, size)
         misfit = update_gradient(gram, support, size)
         apply_inverse(support, size, -1.0, support.gradient, support.direction)
-        drifted = dot(support.direction, support.direction, size) > DRIFT**2 and rebuilds < 2
+        drifted = dot(support.direction, support.direction, size) > _DRIFT**2 and rebuilds < 2
         if drifted:
             rebuild_inverse(gram, support, size)
             apply_inverse(support, size, -1.0, support.gradient, support.direction)

@@ -4,6 +4,7 @@ Abundances sum to one, so subtracting one spectrum from the library and the pixe
 removes the brightness that all spectra share, and with it most of the rounding error.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,11 +23,12 @@ from unmix.solvers.kernels.simd import (
     splat_wide,
     total,
 )
+from unmix.solvers.kernels.vectors import dot, set_scaled
 
 # This many pixels and spectra are projected at once.
 # Their twelve sums keep the multipliers busy, and fit in the registers of any processor.
-PROJECTED_PIXELS, _SPECTRA = 4, 3
-TILE = 4 * PROJECTED_PIXELS  # pixels that share one pass over the library, which may not fit in the cache
+_PIXELS, _SPECTRA = 4, 3
+TILE = 4 * _PIXELS  # pixels that share one pass over the library, which may not fit in the cache
 PRICING_WIDTH = 4 * WIDE_LANES32
 
 
@@ -57,33 +59,19 @@ class Gram(NamedTuple):
 def prepare_gram(endmembers: np.ndarray) -> GramArrays:
     count, bands = endmembers.shape
     centre = endmembers[np.argsort(np.abs(endmembers).sum(axis=1), kind="stable")[count // 2]].copy()
-    spectra = aligned_zeros(padded(count, PROJECTED_PIXELS * _SPECTRA), padded(bands, 4 * WIDE_LANES))
-    np.subtract(endmembers, centre, out=spectra[:count, :bands])
-    # Both factors are powers of two, so that scaling rounds nothing. The first keeps the squares in range.
-    scale = power_of_two_below(np.abs(spectra).max() or np.abs(centre).max())
-    spectra *= scale
-    shrink = power_of_two_below(np.sqrt(np.einsum("nb,nb->n", spectra, spectra).max()))
-    spectra *= shrink
-
-    stride = padded(count, PRICING_WIDTH)
+    rows, stride = padded(count, _PIXELS * _SPECTRA), padded(count, PRICING_WIDTH)
     arrays = GramArrays(
-        spectra=spectra,
-        diagonal=np.einsum("nb,nb->n", spectra, spectra),
-        coarse=aligned_zeros(len(spectra), stride, dtype=np.float32),
-        exact=aligned_zeros(len(spectra), stride),
+        spectra=aligned_zeros(rows, padded(bands, 4 * WIDE_LANES)),
+        diagonal=np.zeros(rows),
+        coarse=aligned_zeros(rows, stride, dtype=np.float32),
+        exact=aligned_zeros(rows, stride),
         centre=centre,
-        scale=scale * shrink,
+        scale=1.0,
         spectrum_count=count,
         bands=bands,
     )
-    _fill_products(arrays)
-    arrays.coarse[:] = arrays.exact
-    return arrays
-
-
-def power_of_two_below(length: float) -> float:
-    """Return the power of two that scales `length` into [0.5, 1)."""
-    return float(np.ldexp(1.0, -np.frexp(length)[1]))
+    np.subtract(endmembers, centre, out=arrays.spectra[:count, :bands])
+    return arrays._replace(scale=_scale_and_multiply(arrays))
 
 
 @routine
@@ -107,7 +95,7 @@ def project(gram: Gram, tile: Pointer, count: int, products: Pointer) -> None:
     for group in range(0, gram.spectrum_count, _SPECTRA):
         first = min(group, gram.stride - _SPECTRA)  # the last group must not write past a row
         spectra = ahead(gram.spectra, first * step)
-        for row in range(0, count, PROJECTED_PIXELS):
+        for row in range(0, count, _PIXELS):
             pixels = ahead(tile, row * step)
             s0 = s1 = s2 = s3 = (zero, zero, zero)
             for at in range(0, gram.bands, WIDE_LANES):
@@ -139,9 +127,55 @@ def product(gram: Gram, first: int, second: int) -> float:
 
 
 @kernel
-def _fill_products(arrays: GramArrays) -> None:
-    """Fill the Gram matrix with `project`, so that a pixel equal to a spectrum has exactly that spectrum's products."""
+def _scale_and_multiply(arrays: GramArrays) -> float:
+    """Scale the centred spectra, fill in their products, and return the scale.
+
+    The products come from `project`, so that a pixel equal to a spectrum has exactly that spectrum's.
+    """
     gram = open_gram(arrays)
-    for first in range(0, gram.spectrum_count, TILE):
-        tile, count = ahead(address(arrays.spectra), first * gram.band_stride), min(TILE, gram.spectrum_count - first)
-        project(gram, tile, count, ahead(gram.exact, first * gram.stride))
+    count, step = gram.spectrum_count, gram.band_stride
+    # Both factors are powers of two, so that scaling rounds nothing. The first keeps the squares in range.
+    scale = _power_of_two_below(
+        _largest_magnitude(gram.spectra, count * step) or _largest_magnitude(address(arrays.centre), gram.bands)
+    )
+    set_scaled(gram.spectra, scale, gram.spectra, count * step)
+    longest = 0.0
+    for row in range(count):
+        longest = max(longest, dot(ahead(gram.spectra, row * step), ahead(gram.spectra, row * step), step))
+    shrink = _power_of_two_below(math.sqrt(longest))
+    set_scaled(gram.spectra, shrink, gram.spectra, count * step)
+    fill_products(gram, count)
+    return scale * shrink
+
+
+@routine
+def fill_products(gram: Gram, rows: int) -> None:
+    """Fill the Gram matrices and the diagonal. `rows` may include spectra after the library's, which get a row each."""
+    count, step, stride = gram.spectrum_count, gram.band_stride, gram.stride
+    tile = TILE if count > 8 * TILE else _PIXELS  # the smaller wastes less above the diagonal
+    for row in range(0, rows, tile):
+        triangle = Gram(
+            gram.spectra, gram.diagonal, gram.coarse, gram.exact, min(row + tile, count), gram.bands, step, stride
+        )
+        project(triangle, ahead(gram.spectra, row * step), min(tile, rows - row), ahead(gram.exact, row * stride))
+    for first in range(0, count, TILE):
+        for row in range(first, count):
+            for column in range(first, min(first + TILE, row + 1)):
+                value = gram.exact[column * stride + row] = gram.exact[row * stride + column]
+                gram.coarse[row * stride + column] = gram.coarse[column * stride + row] = value
+    for row in range(count):
+        gram.diagonal[row] = gram.exact[row * (stride + 1)]
+
+
+@routine
+def _largest_magnitude(values: Pointer, count: int) -> float:
+    largest = 0.0
+    for at in range(count):
+        largest = max(largest, abs(values[at]))
+    return largest
+
+
+@routine
+def _power_of_two_below(length: float) -> float:
+    """Return the power of two that scales `length` into [0.5, 1)."""
+    return math.ldexp(1.0, -math.frexp(length)[1])

@@ -1,6 +1,6 @@
 """Takes the steps of `gpg.active_set` in lanes. The caller chooses the spectra that join."""
 
-from unmix.solvers.gpg.active_set import DRIFT, LEAVING_SLOPE, LONGEST_STEP, NEGLIGIBLE_ABUNDANCE
+from unmix.solvers.gpg.active_set import JOINING_SLOPE, LEAVING_SLOPE, LONGEST_STEP, NEGLIGIBLE_ABUNDANCE
 from unmix.solvers.gpg.gram import Gram, product
 from unmix.solvers.gpg.lanes.matrices import add_outer, get, multiply, put
 from unmix.solvers.gpg.lanes.supports import (
@@ -22,18 +22,18 @@ from unmix.solvers.kernels.simd import (
     first_lane,
     fma,
     gather,
+    lanes_at_most,
     lanes_below,
     maximum,
     minimum,
     splat_pixels,
+    sqrt,
     where,
 )
 
 _LEAST_CURVATURE = 1e-11  # below it, a joining spectrum is too near the span of the members
 _MOST_JOINS = 400
-# Similar members can trade abundance without moving the fit, and it is the fit that decides every slope.
-_HARMLESS_DRIFT = 1e-6
-_FIT_DRIFT = 1e-9  # the most that a drift of DRIFT could move it
+_MOST_DRIFT = 1e-6  # of the abundances; beyond it, P is too inexact for the descent
 
 
 @routine
@@ -121,11 +121,12 @@ def _append(gram: Gram, supports: Supports, lanes: int) -> None:
 def refine(gram: Gram, supports: Supports, lanes: int, pixel_square: Vector) -> tuple[int, Vector, Vector]:
     """Undo rounding drift with a Newton step.
 
-    Return the lanes where it was negligible and every member is clearly above zero, and `update_gradient`'s results.
+    Return the lanes whose support it leaves optimal, with every member clearly above zero, and the results of
+    `update_gradient`.
     """
-    top, x, drift = largest_size(supports, lanes), supports.abundances, splat_pixels(0.0)
-    fit_drift = drift
-    normalise(supports, top)
+    top, x, zero = largest_size(supports, lanes), supports.abundances, splat_pixels(0.0)
+    drift = fit_drift = zero
+    excess = normalise(supports, top) - splat_pixels(1.0)
     misfit, mean_square = update_gradient(gram, supports, top)
     multiply(supports.inverse, top, supports.gradient, supports.direction)
     leaving_slope = splat_pixels(LEAVING_SLOPE) * (pixel_square + mean_square)
@@ -135,6 +136,9 @@ def refine(gram: Gram, supports: Supports, lanes: int, pixel_square: Vector) -> 
         put(x, slot, get(x, slot) - change)
         least = minimum(leaving_slope * pivots(supports, slot), splat_pixels(NEGLIGIBLE_ABUNDANCE))
         lanes &= lanes_below(least, get(x, slot)) | ~lanes_using(supports, slot)
-    harmless = lanes_below(fit_drift, splat_pixels(_FIT_DRIFT**2) * (pixel_square + mean_square))
-    harmless &= lanes_below(drift, splat_pixels(_HARMLESS_DRIFT**2))
-    return lanes & (harmless | lanes_below(drift, splat_pixels(DRIFT**2))), misfit, mean_square
+    # Similar members can trade abundance without moving the fit. No slope changes by more than twice its move.
+    norm = sqrt(pixel_square + mean_square)
+    fit_move = sqrt(maximum(fit_drift, zero)) + maximum(excess, zero - excess) * norm
+    allowed = fma(splat_pixels(JOINING_SLOPE), norm, get(supports.clearance, 0))
+    lanes &= lanes_at_most(fit_move + fit_move, allowed)
+    return lanes & lanes_below(drift, splat_pixels(_MOST_DRIFT**2)), misfit, mean_square

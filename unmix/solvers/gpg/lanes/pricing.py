@@ -13,7 +13,7 @@ from unmix.solvers.gpg.active_set import FLOAT32_ROUNDING, JOINING_SLOPE
 from unmix.solvers.gpg.coarse_product import product_rounding
 from unmix.solvers.gpg.gram import PRICING_WIDTH, Gram
 from unmix.solvers.gpg.lanes.matrices import get, put
-from unmix.solvers.gpg.lanes.supports import Supports, largest_size
+from unmix.solvers.gpg.lanes.supports import AMPLE_CLEARANCE, Supports, largest_size
 from unmix.solvers.kernels.compilation import routine
 from unmix.solvers.kernels.simd import (
     PIXEL_LANES,
@@ -158,7 +158,8 @@ def _exact_candidate(gram: Gram, supports: Supports, pricing: Pricing, lane: int
     for at in range(lane, size * PIXEL_LANES, PIXEL_LANES):
         scale += supports.abundances[at] * gram.diagonal[supports.members[at]]
         gradient[supports.members[at]] = math.inf
-    best, steepest, limit = -1, 0.0, splat_wide(np.float32(level + rounding_margin))
+    best, steepest, limit = -1, 0.0, splat_wide(np.float32(level + rounding_margin + AMPLE_CLEARANCE))
+    clearance = AMPLE_CLEARANCE
     for at in range(0, gram.spectrum_count, WIDE_LANES32):
         candidates = lanes_below(load_wide(gradient, at), limit)
         while candidates:
@@ -169,6 +170,9 @@ def _exact_candidate(gram: Gram, supports: Supports, pricing: Pricing, lane: int
             slope = _exact_gradient(gram, supports, lane, size, spectrum) - level
             if slope < min(steepest, -JOINING_SLOPE * (scale + gram.diagonal[spectrum])):
                 best, steepest = spectrum, slope
+            clearance = min(clearance, slope)
+    if best < 0:
+        supports.clearance[lane] = max(clearance, 0.0)
     return best
 
 

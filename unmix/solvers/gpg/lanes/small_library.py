@@ -10,6 +10,7 @@ from unmix.solvers.gpg.lanes.active_set import anchor_supports, take_step
 from unmix.solvers.gpg.lanes.groups import begin_group, end_group
 from unmix.solvers.gpg.lanes.matrices import clear, get, multiply, put, row_start
 from unmix.solvers.gpg.lanes.supports import (
+    AMPLE_CLEARANCE,
     Supports,
     SupportsArrays,
     allocate_supports,
@@ -161,13 +162,16 @@ def _price(
         level = fma(get(x, spectrum), value, level)
         scale = fma(get(x, spectrum), splat_pixels(gram.diagonal[spectrum]), scale)
     best = steepest = zero
+    clearance = ample = splat_pixels(AMPLE_CLEARANCE)
     for spectrum in range(count):
-        slope = get(gradient, spectrum) - level
+        slope = where(lanes_below(zero, get(x, spectrum)), ample, get(gradient, spectrum) - level)
         needed = splat_pixels(-JOINING_SLOPE) * (scale + splat_pixels(gram.diagonal[spectrum]))
-        slope = where(lanes_below(slope, needed), where(lanes_below(zero, get(x, spectrum)), zero, slope), zero)
-        best = where(lanes_below(slope, steepest), splat_pixels(float(spectrum)), best)
-        steepest = minimum(slope, steepest)
-    lanes &= lanes_below(steepest, zero)
+        steeper = lanes_below(slope, minimum(needed, steepest))
+        best, steepest = where(steeper, splat_pixels(float(spectrum)), best), where(steeper, slope, steepest)
+        clearance = minimum(slope, clearance)
+    optimal = lanes & ~lanes_below(steepest, zero)
+    put(supports.clearance, 0, where(optimal, maximum(clearance, zero), get(supports.clearance, 0)))
+    lanes &= ~optimal
     put(supports.scratch, 0, best)
     for lane in range(PIXEL_LANES if lanes else 0):
         if lanes >> lane & 1:

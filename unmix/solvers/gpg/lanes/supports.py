@@ -31,9 +31,10 @@ from unmix.solvers.kernels.simd import (
     where,
 )
 
+AMPLE_CLEARANCE = 1e-7
 _MOST_MEMBERS = 64
 _PREFETCHED_LINES = 2 * PIXEL_LANES
-_PER_MEMBER, _PER_LANE = 8, 6  # the numbers of such float arrays in `Supports`
+_PER_MEMBER, _PER_LANE = 8, 7  # the numbers of such float arrays in `Supports`
 
 
 class SupportsArrays(NamedTuple):
@@ -65,6 +66,7 @@ class Supports(NamedTuple):
     sizes: Pointer  # as floats, to compare with vectors
     entered: Pointer  # the abundance that the joining spectrum has reached
     steps: Pointer
+    clearance: Pointer  # once optimal, a lower bound on the slopes of the spectra outside the support
     scratch: Pointer  # three vectors, for passing values to and from single lanes
 
 
@@ -107,9 +109,11 @@ def open_supports(arrays: SupportsArrays, cross: Pointer, pixels: Pixels, upcomi
         ahead(per_lane, PIXEL_LANES),
         ahead(per_lane, 2 * PIXEL_LANES),
         ahead(per_lane, 3 * PIXEL_LANES),
+        ahead(per_lane, 4 * PIXEL_LANES),
     )
     # A lane that was given up may have left NaN anywhere.
     clear(per_lane, len(arrays.floats))
+    put(supports.clearance, 0, splat_pixels(AMPLE_CLEARANCE))
     supports.lines_left[0] = bands * PIXEL_LANES // CACHE_LINE if pixels.band_step == 1 else bands
     return supports
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from unmix.solvers.gpg.active_set import FLOAT32_ROUNDING
 from unmix.solvers.gpg.coarse_product import PANEL, pack_panels, product_rounding
-from unmix.solvers.gpg.gram import PRICING_WIDTH, power_of_two_below
+from unmix.solvers.gpg.gram import PRICING_WIDTH
 from unmix.solvers.gpg.pixel_batches import read_only
 from unmix.solvers.kernels.compilation import routine
 from unmix.solvers.kernels.simd import (
@@ -43,13 +43,13 @@ class WholeLibrary(NamedTuple):
 def prepare_library(endmembers: np.ndarray) -> WholeLibrary:
     (count, bands), centre = endmembers.shape, endmembers.mean(axis=0, dtype=np.float64)
     spread = np.abs([endmembers.max(axis=0) - centre, endmembers.min(axis=0) - centre]).max()
-    scale = power_of_two_below(spread or np.abs(centre).max())
+    scale = 1 / float(spread or np.abs(centre).max() or 1)
     squares, panels = np.empty(count), aligned_zeros(padded(count, PANEL) // PANEL, bands, PANEL, dtype=np.float32)
     for first in range(0, count, _CHUNK):
         spectra = (endmembers[first : first + _CHUNK] - centre) * scale
         squares[first : first + _CHUNK] = np.einsum("nb,nb->n", spectra, spectra)
         panels[first // PANEL : (first + _CHUNK) // PANEL] = pack_panels(spectra)
-    shrink = power_of_two_below(np.sqrt(squares.max()))
+    shrink = math.ldexp(1.0, -math.frexp(math.sqrt(squares.max()))[1])  # a power of two, which rounds nothing
     panels *= shrink
     return WholeLibrary(read_only(endmembers), centre, scale * shrink, squares * shrink**2, panels)
 

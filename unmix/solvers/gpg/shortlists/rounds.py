@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unmix.solvers.gpg.coarse_product import project_coarsely, round_to_float32
-from unmix.solvers.gpg.gram import PRICING_WIDTH, PROJECTED_PIXELS, TILE, Gram, GramArrays, project
+from unmix.solvers.gpg.gram import PRICING_WIDTH, TILE, Gram, GramArrays, fill_products
 from unmix.solvers.gpg.one_by_one import solve_pixel
 from unmix.solvers.gpg.parameters import Parameters
 from unmix.solvers.gpg.pixel_batches import LARGEST_SQUARE, Pixels, batches, centre_pixel, centre_tile, write_nan
@@ -186,24 +186,21 @@ def _sort(values: Pointer, count: int) -> None:
 @routine
 def _shortlist_gram(library: WholeLibrary, room: GramArrays, shortlist: Pointer, length: int, pixel: Pointer) -> Gram:
     """Return the shortlist's Gram matrix, with the centred pixel's products in the row after its last."""
-    bands, step, stride = room.bands, room.spectra.shape[1], length + -length % PRICING_WIDTH
-    spectra, diagonal, coarse, exact = (
+    step, stride = room.spectra.shape[1], length + -length % PRICING_WIDTH
+    gram = Gram(
         address(room.spectra),
         address(room.diagonal),
         address(room.coarse),
         address(room.exact),
+        length,
+        room.bands,
+        step,
+        stride,
     )
     _fetch_spectra(library, room, shortlist, length)
-    set_scaled(ahead(spectra, length * step), 1.0, pixel, step)
-    for row in range(0, length + 1, PROJECTED_PIXELS):
-        triangle = Gram(spectra, diagonal, coarse, exact, min(row + PROJECTED_PIXELS, length), bands, step, stride)
-        project(triangle, ahead(spectra, row * step), PROJECTED_PIXELS, ahead(exact, row * stride))
-    for row in range(length):
-        for column in range(row + 1):
-            value = exact[column * stride + row] = exact[row * stride + column]
-            coarse[row * stride + column] = coarse[column * stride + row] = value
-        diagonal[row] = exact[row * stride + row]
-    return Gram(spectra, diagonal, coarse, exact, length, bands, step, stride)
+    set_scaled(ahead(gram.spectra, length * step), 1.0, pixel, step)
+    fill_products(gram, length + 1)
+    return gram
 
 
 @routine
