@@ -3,8 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from dask.system import CPU_COUNT
-
+from unmix.cores import usable_cores
 from unmix.notes import Note
 from unmix.options import Options
 from unmix.plan.outputs.layers import LAYERS, Axis
@@ -28,7 +27,7 @@ class Layout:
 
 
 def choose_layout(cube: Cube, plan: Plan, options: Options) -> Layout:
-    wanted = options.workers or CPU_COUNT
+    wanted = options.workers or usable_cores()
     budget = max((options.memory or _DEFAULT_MEMORY) - _PROGRAM_BYTES, _CHUNK_BYTES)
     held, unpacked = _bytes_per_pixel(cube, plan)
     native = min(cube.block_shape[0], cube.grid.height), min(cube.block_shape[1], cube.grid.width)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from pkgutil import resolve_name
 
 import numpy as np
 
@@ -12,14 +13,8 @@ from unmix.models.steps.normalizing import FreeBrightness, Normalizing
 from unmix.models.steps.shade import Shade
 from unmix.options import Options
 from unmix.plan.matching.match import Match
-from unmix.plan.modelling.area import plan_area
 from unmix.plan.modelling.draft import ModelDraft
-from unmix.plan.modelling.intimate import begin_in_albedo, return_to_reflectance
-from unmix.plan.modelling.minerals import plan_minerals
 from unmix.plan.modelling.noise_weighting import weigh_by_stated_noise
-from unmix.plan.modelling.powders import plan_powders
-from unmix.plan.modelling.scene_statistics import learn_from_scene
-from unmix.plan.modelling.variability import add_draws, weigh_by_variability
 from unmix.plan.outputs.abundance_bands import OutputBands
 from unmix.plan.sampling.scene_pixels import ScenePixels
 from unmix.plan.stated_noise import NoiseSample, StatedNoise
@@ -50,19 +45,27 @@ def _add_shade(draft: ModelDraft) -> None:
         )
 
 
+def _part(name: str) -> Callable[[ModelDraft], None]:
+    """Return a call of the planner `module:function` in this folder, which is imported only if it is wanted."""
+    return lambda draft: resolve_name(f"{__package__}.{name}")(draft)
+
+
 # Each row says when a part of the model is wanted, and plans it. A part may use those above it.
 _PARTS: tuple[tuple[Callable[[Options], object], Callable[[ModelDraft], None]], ...] = (
-    (lambda options: options.mixing == "intimate", begin_in_albedo),
+    (lambda options: options.mixing == "intimate", _part("intimate:begin_in_albedo")),
     (lambda options: options.normalize == "brightness", _add_normalizing),
     (lambda options: options.shade, _add_shade),
-    (lambda options: options.preset == "minerals", plan_minerals),
-    (lambda options: options.preset != "minerals" and (options.prune or options.spatial), learn_from_scene),
-    (lambda options: options.preset == "powders" and options.mixing == "intimate", plan_powders),
-    (lambda options: options.weighting == "variability", weigh_by_variability),
-    (lambda options: options.preset == "area", plan_area),
-    (lambda options: options.preset != "area" and options.draws, add_draws),
+    (lambda options: options.preset == "minerals", _part("minerals:plan_minerals")),
+    (
+        lambda options: options.preset != "minerals" and (options.prune or options.spatial),
+        _part("scene_statistics:learn_from_scene"),
+    ),
+    (lambda options: options.preset == "powders" and options.mixing == "intimate", _part("powders:plan_powders")),
+    (lambda options: options.weighting == "variability", _part("variability:weigh_by_variability")),
+    (lambda options: options.preset == "area", _part("area:plan_area")),
+    (lambda options: options.preset != "area" and options.draws, _part("variability:add_draws")),
     (lambda options: options.draws and options.max_endmembers, lambda draft: draft.add(CappedMean())),
-    (lambda options: options.mixing == "intimate", return_to_reflectance),
+    (lambda options: options.mixing == "intimate", _part("intimate:return_to_reflectance")),
 )
 
 

@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
-from dask.system import CPU_COUNT
 
+from unmix.cores import usable_cores
 from unmix.errors import NoValidPixelError
 from unmix.plan.matching.decoding import Decoding
 from unmix.plan.sampling.masks import FlaggedMask, Mask
@@ -53,7 +53,7 @@ def sample_pixels(cube: Cube, mask: Mask | None, count: int, seed: int = 0, work
     planned_segments = segments = count / min(width, _PIXELS_PER_SEGMENT)
     for attempt in itertools.count():
         places = choose_places(height, width, regions, segments, seed)
-        sample = _read_sample(cube, mask, places, count, seed, workers or CPU_COUNT)
+        sample = _read_sample(cube, mask, places, count, seed, workers or usable_cores())
         segments_found = len(np.unique(sample.rows * all_regions + sample.cols // REGION_SIDE))
         if places.are_everywhere or (2 * len(sample.rows) >= count and 2 * segments_found >= planned_segments):
             break

@@ -13,7 +13,7 @@ from unmix.readers.addresses import address_of, public_name, require_local
 from unmix.readers.cubes.cloud_mask import with_cloud_mask
 from unmix.readers.cubes.crop import crop_cube
 from unmix.readers.cubes.cube import Cube
-from unmix.readers.cubes.formats import FORMATS, TAKING_VARIABLE
+from unmix.readers.cubes.formats import TAKING_VARIABLE, possible_formats
 from unmix.readers.cubes.request import Request
 from unmix.readers.cubes.sensors.stack import with_sensor
 from unmix.readers.cubes.wavelength_file import read_wavelength_file
@@ -34,7 +34,7 @@ def read_scene(path: str | os.PathLike[str], options: Options, library_bands: in
 
 def read_cube(request: Request) -> Cube:
     """Return the cube as its files describe it."""
-    for cube_format in FORMATS:
+    for cube_format in possible_formats(request):
         if cube_format.recognises(request):
             return cube_format.read(request)
     kind = "a folder" if request.path.is_dir() else "a table or text file"

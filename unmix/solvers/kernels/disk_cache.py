@@ -28,6 +28,8 @@ class KernelCache:
             dispatcher.enable_caching()
         finally:
             numba.config.CACHE_DIR = usual
+        with suppress(AttributeError):
+            _load_without_compiler(dispatcher._cache)
 
     def remove_damaged(self) -> None:
         with suppress(OSError):
@@ -49,6 +51,25 @@ class KernelCache:
     def _files(self) -> list[tuple[Path, Path]]:
         """Return each file of machine code, with the file for its checksum."""
         return [(code, code.with_suffix(".sha256")) for code in self._folder.rglob("*.nbc")]
+
+
+def _load_without_compiler(numba_cache: Any) -> None:
+    """Load cached code without first importing all that numba can compile, which takes 0.3 s.
+
+    This uses numba's private parts, so the usual way is taken if any of them fails.
+    """
+    load_usually = numba_cache.load_overload
+
+    def load(signature: Any, context: Any) -> Any:
+        with suppress(Exception):
+            saved = numba_cache._cache_file.load(numba_cache._index_key(signature, context.codegen()))
+            _, _, (machine_code, _) = saved[0]
+            # Code that counts references needs numba's runtime, which only the usual way sets up.
+            if b"NRT_" not in machine_code:
+                return numba_cache._impl.rebuild(context, saved)
+        return load_usually(signature, context)
+
+    numba_cache.load_overload = load
 
 
 def _checksum(path: Path) -> bytes:

@@ -1,33 +1,12 @@
 """There is one module for each format of cube. A module imports a heavy library only when it meets its format."""
 
+from collections.abc import Callable, Iterator
+from importlib import import_module
 from typing import Protocol
 
 from unmix.readers.cubes.cube import Cube
-from unmix.readers.cubes.formats import (
-    aviris,
-    desis,
-    emit,
-    emit_gridded,
-    enmap,
-    envi_image,
-    esri_image,
-    gdal_raster,
-    matlab,
-    matlab_spectra,
-    multispectral,
-    neon,
-    netcdf,
-    pace,
-    packed_file,
-    prisma,
-    remote,
-    spectra_table,
-    tanager,
-    tiff_pages,
-    wyvern,
-    zarr_store,
-)
 from unmix.readers.cubes.request import Request
+from unmix.readers.signatures import is_hdf5, is_tiff
 
 
 class Format(Protocol):
@@ -38,30 +17,52 @@ class Format(Protocol):
         """Return what the cube declares, or raise InputError."""
 
 
+def _anything(request: Request) -> bool:
+    return True
+
+
+def _not_tiff(request: Request) -> bool:
+    return not is_tiff(request.head)
+
+
+def _hdf5(request: Request) -> bool:
+    return is_hdf5(request.head)
+
+
 # The first to recognise a cube reads it, so a product comes before the general format that it is stored in.
-FORMATS: tuple[Format, ...] = (
-    remote,
-    zarr_store,
-    matlab_spectra,
-    matlab,
-    wyvern,
-    packed_file,
-    *multispectral.FORMATS,
-    desis,
-    enmap,
-    pace,
-    emit_gridded,
-    emit,
-    prisma,
-    tanager,
-    aviris,
-    neon,
-    netcdf,
-    esri_image,
-    spectra_table,
-    envi_image,
-    tiff_pages,
-    gdal_raster,
-)
+# A format's module is imported only for a cube that passes the test beside its name.
+FORMATS: dict[str, Callable[[Request], bool]] = {
+    "remote": _anything,
+    "zarr_store": _not_tiff,
+    "matlab_spectra": _not_tiff,
+    "matlab": _not_tiff,
+    "wyvern": _anything,
+    "packed_file": _not_tiff,
+    "multispectral.landsat": _not_tiff,
+    "multispectral.sentinel2": _not_tiff,
+    "multispectral.band_folder": _not_tiff,
+    "desis": _anything,
+    "enmap": _anything,
+    "pace": _hdf5,
+    "emit_gridded": _hdf5,
+    "emit": _hdf5,
+    "prisma": _hdf5,
+    "tanager": _hdf5,
+    "aviris": _hdf5,
+    "neon": _hdf5,
+    "netcdf": _not_tiff,
+    "esri_image": _not_tiff,
+    "spectra_table": _not_tiff,
+    "envi_image": _not_tiff,
+    "tiff_pages": _anything,
+    "gdal_raster": _anything,
+}
 # The names in `Cube.format` of those that choose their arrays by --variable.
 TAKING_VARIABLE = ("netCDF", "HDF5", "Zarr", "MATLAB", "STAC", "Tanager", "AVIRIS", "PACE")
+
+
+def possible_formats(request: Request) -> Iterator[Format]:
+    """Yield the formats that the cube may be in, in the order in which to ask them."""
+    for name, is_possible in FORMATS.items():
+        if is_possible(request):
+            yield import_module(f"{__name__}.{name}")
