@@ -15,7 +15,11 @@ _DEFAULT_MEMORY = 1_000_000_000
 _PROGRAM_BYTES = 300_000_000  # Python, numba, GDAL and the writer's buffers
 _CHUNK_BYTES = 30_000_000  # one worker's float64 scratch
 _BLOCKS_PER_WORKER = 8  # so that no worker idles for long at the end
-_BLOCK_PIXELS = (1024, 16384)
+_LEAST_BLOCK_PIXELS = 1024
+# Saving a block costs a few milliseconds whatever its size, so blocks are larger where pixels are quick to solve.
+_FULL_BLOCK_PIXELS = (16384, 262144)
+_BLOCK_VALUES = 8_000_000  # pixels × (bands + spectra), for each draw
+_SLAB_PIXELS = 32768
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ def choose_layout(cube: Cube, plan: Plan, options: Options) -> Layout:
     held, unpacked = _bytes_per_pixel(cube, plan)
     native = min(cube.block_shape[0], cube.grid.height), min(cube.block_shape[1], cube.grid.width)
 
-    least_per_worker = _CHUNK_BYTES + 4 * _BLOCK_PIXELS[0] * held
+    least_per_worker = _CHUNK_BYTES + 4 * _LEAST_BLOCK_PIXELS * held
     workers = max(1, min(wanted, budget // least_per_worker))
     notes: tuple[Note, ...] = ()
     if workers < wanted:
@@ -41,12 +45,13 @@ def choose_layout(cube: Cube, plan: Plan, options: Options) -> Layout:
     share = max(budget // workers - _CHUNK_BYTES, _CHUNK_BYTES)
 
     target = cube.grid.height * cube.grid.width // (workers * _BLOCKS_PER_WORKER)
-    target = min(max(target, _BLOCK_PIXELS[0]), _BLOCK_PIXELS[1])
+    full = _BLOCK_VALUES // (sum(plan.model.endmembers.shape) * (options.draws or 1))
+    target = min(max(target, _LEAST_BLOCK_PIXELS), max(full, _FULL_BLOCK_PIXELS[0]), _FULL_BLOCK_PIXELS[1])
     most = share * 3 // 4 // held
     if small_block := SOLVERS[options.solver].block_pixels:
         target = most = small_block
     shape = _block_shape(native, cube.grid.width, min(target, most), most, plan.model.halo)
-    slab_pixels = max(min(share // 4 // unpacked, 2 * _BLOCK_PIXELS[1]), 16)
+    slab_pixels = max(min(share // 4 // unpacked, _SLAB_PIXELS), 16)
     return Layout(shape, slab_pixels, workers, notes)
 
 

@@ -1,4 +1,4 @@
-"""How well fitted spectra explain the observed ones."""
+"""Measures how well fitted spectra explain the observed ones."""
 
 import math
 from dataclasses import dataclass
@@ -6,11 +6,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from unmix.solvers.gpg.pixel_batches import read_only
-from unmix.solvers.kernels.compilation import kernel
-from unmix.solvers.kernels.simd import LANES, address, ahead, aligned_zeros, fma, load, padded, splat, store, total
-from unmix.solvers.kernels.vectors import add_scaled, clear
+from unmix.solvers.kernels.compilation import kernel, routine
+from unmix.solvers.kernels.simd import (
+    LANES,
+    Pointer,
+    address,
+    ahead,
+    aligned_zeros,
+    fma,
+    load,
+    padded,
+    prefetch,
+    splat,
+    store,
+    total,
+)
+from unmix.solvers.kernels.vectors import dot
 
 _MAX_RSNR_DB = 100.0  # libraries often hold pixels of the scene itself, whose fit is exact
+_MIXED_AT_ONCE = 4 * LANES  # bands, whose sums stay in registers
 
 
 @dataclass(frozen=True)
@@ -26,22 +40,23 @@ class FitMeasures:
 
 
 def decibels(signal_square: np.ndarray, error_square: np.ndarray) -> np.ndarray:
-    """Their ratio, kept within ±100 dB."""
+    """Return their ratio in decibels, kept within ±100."""
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = np.where(error_square == 0, np.inf, signal_square / error_square)
-        return np.clip(10 * np.log10(ratio), -_MAX_RSNR_DB, _MAX_RSNR_DB)
+        return np.clip(10 / math.log(10) * np.log(ratio), -_MAX_RSNR_DB, _MAX_RSNR_DB)
 
 
 class FitMeter:
     def __init__(self, endmembers: np.ndarray) -> None:
-        self._endmembers = aligned_zeros(len(endmembers), padded(endmembers.shape[1]))
+        self._endmembers = aligned_zeros(len(endmembers), padded(endmembers.shape[1], _MIXED_AT_ONCE))
         self._endmembers[:, : endmembers.shape[1]] = endmembers
 
     def measure(self, weights: np.ndarray, observed: np.ndarray) -> FitMeasures:
         """The fit is weights @ endmembers. NaN in `observed` (pixels, bands) marks a band to leave out."""
         per_pixel = np.empty((6, len(observed)))
         per_band = aligned_zeros(4, self._endmembers.shape[1])
-        _measure(self._endmembers, read_only(weights), read_only(observed), per_pixel, per_band)
+        members = np.empty(len(self._endmembers), dtype=np.int64)
+        _measure(self._endmembers, read_only(weights), read_only(observed), members, per_pixel, per_band)
         return _from_sums(per_pixel, per_band[2:, : observed.shape[1]])
 
 
@@ -62,7 +77,7 @@ def _from_sums(per_pixel: np.ndarray, per_band: np.ndarray) -> FitMeasures:
     return FitMeasures(
         rsnr_db=decibels(observed_square, residual_square),
         rmse=np.sqrt(residual_square / bands),
-        spectral_angle_deg=np.degrees(np.arccos(np.clip(cosine, -1, 1))),
+        spectral_angle_deg=180 / math.pi * np.arccos(np.clip(cosine, -1, 1)),
         endmember_count=count,
         residual_sum=per_band[0],
         residual_square_sum=per_band[1],
@@ -71,33 +86,78 @@ def _from_sums(per_pixel: np.ndarray, per_band: np.ndarray) -> FitMeasures:
 
 @kernel
 def _measure(
-    endmembers: np.ndarray, weights: np.ndarray, observed: np.ndarray, per_pixel: np.ndarray, per_band: np.ndarray
+    endmembers: np.ndarray,
+    weights: np.ndarray,
+    observed: np.ndarray,
+    members: np.ndarray,
+    per_pixel: np.ndarray,
+    per_band: np.ndarray,
 ) -> None:
     stride, bands = endmembers.shape[1], observed.shape[1]
     pixel = address(per_band)
     fitted, sums, square_sums = ahead(pixel, stride), ahead(pixel, 2 * stride), ahead(pixel, 3 * stride)
     for index in range(len(observed)):
-        clear(fitted, bands)
-        count = 0
-        for spectrum in range(weights.shape[1]):
-            if weights[index, spectrum] != 0.0:
-                add_scaled(fitted, weights[index, spectrum], ahead(address(endmembers), spectrum * stride), bands)
-                count += 1
-        source, present = ahead(address(observed), index * bands), 0
-        for band in range(bands):
-            missing = math.isnan(source[band])
-            pixel[band] = 0.0 if missing else source[band]
-            fitted[band] = 0.0 if missing else fitted[band]
-            present += not missing
+        source = ahead(address(observed), index * bands)
+        observed_square, present = _copy_pixel(source, bands, pixel), bands
+        own_weights = ahead(address(weights), index * weights.shape[1])
+        count = _list_nonzero(own_weights, weights.shape[1], address(members))
+        _mix(address(endmembers), stride, own_weights, address(members), count, fitted)
+        if math.isnan(observed_square):
+            for band in range(bands):
+                if math.isnan(source[band]):
+                    pixel[band] = fitted[band] = 0.0
+                    present -= 1
+            observed_square = dot(pixel, pixel, bands)
 
-        observed_square = fitted_square = overlap = residual_square = splat(0.0)
+        fitted_square = overlap = residual_square = splat(0.0)
         for at in range(0, bands, LANES):
             value, fit = load(pixel, at), load(fitted, at)
             residual = value - fit
-            observed_square, fitted_square = fma(value, value, observed_square), fma(fit, fit, fitted_square)
-            overlap, residual_square = fma(value, fit, overlap), fma(residual, residual, residual_square)
+            fitted_square, overlap = fma(fit, fit, fitted_square), fma(value, fit, overlap)
+            residual_square = fma(residual, residual, residual_square)
             store(sums, at, load(sums, at) + residual)
             store(square_sums, at, fma(residual, residual, load(square_sums, at)))
-        for row, vector in enumerate((observed_square, fitted_square, overlap, residual_square)):
-            per_pixel[row, index] = total(vector)
+        per_pixel[0, index], per_pixel[1, index] = observed_square, total(fitted_square)
+        per_pixel[2, index], per_pixel[3, index] = total(overlap), total(residual_square)
         per_pixel[4, index], per_pixel[5, index] = present, count
+
+
+@routine
+def _copy_pixel(source: Pointer, bands: int, pixel: Pointer) -> float:
+    """Copy a pixel to padded memory, and return its squared norm."""
+    whole, squares = bands - bands % LANES, splat(0.0)
+    for at in range(0, whole, LANES):
+        values = load(source, at)
+        store(pixel, at, values)
+        squares = fma(values, values, squares)
+        prefetch(ahead(source, at + 2 * bands))
+    square = total(squares)
+    for band in range(whole, bands):
+        pixel[band] = source[band]
+        square += source[band] * source[band]
+    return square
+
+
+@routine
+def _list_nonzero(weights: Pointer, spectra: int, members: Pointer) -> int:
+    """List the spectra that have a weight, and return their number. A branch here would often be mispredicted."""
+    count = 0
+    for spectrum in range(spectra):
+        members[count] = spectrum
+        count += weights[spectrum] != 0.0
+    return count
+
+
+@routine
+def _mix(endmembers: Pointer, stride: int, weights: Pointer, members: Pointer, count: int, fitted: Pointer) -> None:
+    """Write the weighted sum of the listed endmembers to `fitted`."""
+    for at in range(0, stride, _MIXED_AT_ONCE):
+        first = second = third = fourth = splat(0.0)
+        for member in range(count):
+            weight, part = splat(weights[members[member]]), ahead(endmembers, members[member] * stride + at)
+            first, second = fma(weight, load(part, 0), first), fma(weight, load(part, LANES), second)
+            third, fourth = fma(weight, load(part, 2 * LANES), third), fma(weight, load(part, 3 * LANES), fourth)
+        store(fitted, at, first)
+        store(fitted, at + LANES, second)
+        store(fitted, at + 2 * LANES, third)
+        store(fitted, at + 3 * LANES, fourth)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import reduce
 
 import numpy as np
 
@@ -106,12 +107,28 @@ class Decoding:
         return np.select(list(causes.values()), list(causes), PixelState.COMPLETE), missing
 
     def _suspects(self, stored: np.ndarray) -> np.ndarray:
-        """Return the pixels that need judging. Their lowest and highest values clear nearly all the others."""
-        low, high = stored.min(axis=1).astype(np.float64), stored.max(axis=1).astype(np.float64)
+        """Return the pixels that need judging: those that may be flat, or may hold a value that is no measurement.
+
+        The extremes of all the pixels together rule out most searches. numpy is slow to find each pixel's own.
+        """
+        if not stored.size:
+            return np.empty(0, dtype=int)
+        bands, low, high = stored.shape[1], float(stored.min()), float(stored.max())
+        suspect = (stored[:, 0] == stored[:, -1]) & (stored[:, 0] == stored[:, bands // 2])
+        markers = np.append(self.fill_values, [] if self.nodata is None else self.nodata)
         # The margin allows for the rounding of `largest` to the stored type.
-        suspect = ~((low > -self.largest / 2) & (low < high) & (high < self.largest / 2))
-        for value in (*self.fill_values, *np.unique([] if self.nodata is None else self.nodata)):
-            suspect |= (low <= value) & (value <= high)
+        limit = self.largest / 2
+        if stored.dtype.kind == "f":
+            markers = markers.astype(stored.dtype)
+        else:
+            limit = int(min(limit, LARGEST_MEASUREMENT / 2))  # or numpy would compare in float64
+        # With NaN among the values both extremes are NaN, and every search is made.
+        markers = markers[~(np.isnan(markers) | (markers < low) | (markers > high))]
+        searches = [stored == marker for marker in set(markers.astype(stored.dtype))]
+        if not -limit < low <= high < limit:
+            searches.append(~((stored > -limit) & (stored < limit)))
+        if searches:
+            suspect[np.flatnonzero(reduce(np.logical_or, searches)) // bands] = True
         return np.flatnonzero(suspect)
 
 

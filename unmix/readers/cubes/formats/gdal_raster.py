@@ -18,6 +18,7 @@ from unmix.notes import Note
 from unmix.readers.cubes.band_tags import BandTags, names_of
 from unmix.readers.cubes.cube import Cube, PixelSource, Window
 from unmix.readers.cubes.missing_values import declared_nodata
+from unmix.readers.cubes.plain_tiff import plain_tiff_source
 from unmix.readers.cubes.raster_geolocation import with_raster_geolocation
 from unmix.readers.cubes.request import Request
 from unmix.readers.cubes.side_header import raster_path, with_side_header
@@ -96,7 +97,8 @@ def read(request: Request) -> Cube:
         layout = raster_layout(name, dataset)
         is_plain = dataset.driver == "GTiff" and dataset.compression is None and layout.mask_band is None
         direct = is_plain and dataset.interleaving == Interleaving.pixel
-        source = _RasterSource(path.absolute(), layout, direct, dataset.driver == "VRT")
+        plain = plain_tiff_source(path.absolute(), dataset) if direct else None
+        source = plain or _RasterSource(path.absolute(), layout, direct, dataset.driver == "VRT")
         cube = replace(describe_dataset(name, dataset, layout, source), files=files_behind(path))
         return with_raster_geolocation(with_side_header(cube, request), dataset)
 
