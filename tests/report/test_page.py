@@ -3,7 +3,6 @@
 import base64
 import io
 import re
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +11,7 @@ from scenes import WAVELENGTHS, make_scene, smooth_spectra, write_library, write
 
 import unmix
 from unmix.writers.report import maps, overlays, page, plots
+from unmix.writers.report.band_axis import BandAxis
 
 
 def marks_on(text, name):
@@ -89,7 +89,7 @@ def test_maps_are_thinned_until_the_page_is_small_enough(tmp_path, monkeypatch):
 def test_a_plot_of_many_noisy_spectra_is_small():
     # The page has up to 25 plots of spectra, and they cannot be thinned as maps are.
     spectra, bands = np.random.default_rng(0).random((100, 100)), np.arange(100)
-    panels = plots.SpectraPanels(SimpleNamespace(band_positions=1.0 * bands, bands_used=bands), "Band", spectra)
+    panels = plots.SpectraPanels(BandAxis("Band", 1.0 * bands, bands), spectra)
     assert len(panels.draw([(spectra, plots.Line("#009E73", width=0.9, alpha=0.35))])) < 85_000
 
 
@@ -108,3 +108,12 @@ def test_maps_and_bars_take_the_colours_of_the_summary(tmp_path):
     assert [colour_at("Dominant material", col) for col in range(3)] == colours
     assert re.findall(r'class="bar"><i [^>]*--colour: (#\w+)', text.lower()) == colours
     assert (colour_at("water", 0), colour_at("water", 1)) == (colours[0], "#ffffff")
+
+
+def test_a_spectrum_is_broken_at_a_gap_but_not_where_its_bands_are_further_apart():
+    positions = np.r_[400:1000:3, 1000:2500:12].astype(float)[::-1]
+    used = np.flatnonzero((positions < 1340) | (positions > 1445))
+    x, y = BandAxis("nm", positions, used).curve(positions[used] / 1e4)
+    (gap,) = np.flatnonzero(np.isnan(x))
+    assert (x[gap - 1], x[gap + 1]) == (1336, 1456)
+    np.testing.assert_array_equal(y, x / 1e4)

@@ -1,1 +1,1 @@
-"""What the command shows. Internal."""
+"""Shows the command's messages and tables. The package is internal."""

@@ -59,7 +59,7 @@ def run_command(
 
 
 def _cubes_and_library(paths: Sequence[str], keywords: dict[str, Any]) -> tuple[Sequence[str], str | None]:
-    """The last path is the library, unless --extract makes one needless and that path is a cube."""
+    """Split off the last path as the library, unless --extract makes one needless and that path is a cube."""
     if "extract" in keywords and (len(paths) == 1 or is_image_of_several_bands(paths[-1], parse_options(keywords))):
         return paths, None
     return paths[:-1], paths[-1]

@@ -13,13 +13,13 @@ TABLE, PAGE = "cover.csv", "cover.html"
 
 
 def write_batch_files(folder: Path, entries: Sequence[Entry], with_page: bool) -> list[Note]:
-    """Write both files, and return a note for each. A failure is a warning, since every cube's result stands."""
+    """Write both files, and return notes on them. A failure is a warning, since every cube's result stands."""
     entries = in_order_of_time(entries)
     writers = {TABLE: lambda path: write_csv(path, cover_rows(entries))}
     # The page of an earlier batch is renewed even so, or it would contradict the table.
     if with_page or is_own_file(folder / PAGE):
         writers[PAGE] = lambda path: _write_page(path, entries)
-    notes = []
+    notes, written = [], []
     for name, write in writers.items():
         path, fault = folder / name, None
         try:
@@ -27,8 +27,12 @@ def write_batch_files(folder: Path, entries: Sequence[Entry], with_page: bool) -
                 fault = "was not written by unmix, or was edited since. It is left alone; move it"
         except OSError as error:
             fault = f"could not be written ({error.strerror or error}). Close it or free some space,"
-        text = f"{path} {fault} and run again with --resume." if fault else f"The cubes are compared in {path}."
-        notes.append(Note("batch", text, warning=bool(fault)))
+        if fault:
+            notes.append(Note("batch", f"{path} {fault} and run again with --resume.", warning=True))
+        else:
+            written.append(str(path))
+    if written:
+        notes.append(Note("batch", f"The cubes are compared in {' and '.join(written)}."))
     return notes
 
 

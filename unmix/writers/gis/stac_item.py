@@ -59,7 +59,7 @@ def write_item(folder: Path, cube: Cube, summary: Summary) -> None:
 
 
 def _times(summary: Summary) -> dict[str, str | None]:
-    """STAC demands a time or a range. An unknown date becomes the range of all that it could be."""
+    """Return the time or range that STAC demands. An unknown date becomes the range of all that it could be."""
     if not (acquired := summary["acquired"]):
         return {"datetime": None, "start_datetime": "1970-01-01T00:00:00Z", "end_datetime": summary["created"]}
     if acquired["time_utc"]:

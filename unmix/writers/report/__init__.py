@@ -1,1 +1,1 @@
-"""report.html. Internal."""
+"""Draws report.html. The package is internal."""

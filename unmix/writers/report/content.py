@@ -13,6 +13,7 @@ from unmix.plan.scene import Plan
 from unmix.readers.cubes.cube import Grid, Window, reading_shape
 from unmix.readers.libraries.library import Library
 from unmix.writers.poor_fit import find_poor_patches
+from unmix.writers.report.band_axis import BandAxis
 from unmix.writers.report.readout import MOST_BANDS, LargestFractions
 from unmix.writers.store import BlockStore, band_groups
 from unmix.writers.summary import Summary
@@ -44,7 +45,7 @@ class PoorPatch:
 
 @dataclass(frozen=True)
 class Content:
-    """Maps are (rows, cols) of the preview, with NaN at nodata."""
+    """Holds what the report is drawn from. Maps are (rows, cols) of the preview, with NaN at nodata."""
 
     plan: Plan
     grid: Grid
@@ -59,12 +60,7 @@ class Content:
     scored: list[tuple[int, np.ndarray, np.ndarray]]  # a truth band, and its true and estimated maps
     examples: list[ExamplePixel]
     patches: list[PoorPatch]
-    band_positions: np.ndarray  # of all the cube's bands: nm, or band numbers
-    bands_used: np.ndarray
-
-    @property
-    def axis_label(self) -> str:
-        return "Band" if self.plan.match.wavelength_nm is None else "Wavelength (nm)"
+    axis: BandAxis
 
 
 def gather_content(job: Job, preview: Preview, library: Library, store: BlockStore, summary: Summary) -> Content:
@@ -95,7 +91,6 @@ def gather_content(job: Job, preview: Preview, library: Library, store: BlockSto
     classes = summary["truth"]["classes"] if summary["truth"] else []
     scored = _leading([max(band["true_mean"], band["estimated_mean"]) for band in classes])
     rsnr_db, rmse = maps("diagnostics", len(plan.layers["diagnostics"]), [0, 1])
-    wavelength_nm = plan.match.wavelength_nm
     return Content(
         plan=plan,
         grid=job.cube.grid,
@@ -112,8 +107,7 @@ def gather_content(job: Job, preview: Preview, library: Library, store: BlockSto
         ),
         examples=list(_examples(job, library, rsnr_db, preview.stride)),
         patches=list(_patches(job, summary["poor_fit"], rmse, rsnr_db, preview.stride)),
-        band_positions=np.arange(1.0, job.cube.band_count + 1) if wavelength_nm is None else wavelength_nm,
-        bands_used=plan.match.decoding.bands,
+        axis=BandAxis.of(plan.match, job.cube.band_count),
     )
 
 

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from unmix.plan.scene import Plan
 from unmix.plan.scene_library.found import COLUMN, ROW
 from unmix.readers.libraries.library import Library
 from unmix.writers.report import plots
+from unmix.writers.report.band_axis import BandAxis
 from unmix.writers.report.content import Content
 from unmix.writers.report.overlays import Mark, mark_at
 from unmix.writers.report.plots import Line
@@ -36,9 +38,11 @@ class Panel(NamedTuple):
     legend: list[tuple[str, Line]]
 
 
-def endmember_parts(content: Content, library: Library, summary: Summary) -> dict[str, Any] | None:
-    """Return None for a run that used a library as it was given."""
-    decisions, model = summary["decisions"]["endmembers"], content.plan.model
+def endmember_parts(
+    plan: Plan, axis: BandAxis, library: Library, summary: Summary, content: Content | None = None
+) -> dict[str, Any] | None:
+    """Return the section's parts, or None if the library was used as given. Without `content`, no place is marked."""
+    decisions, model = summary["decisions"]["endmembers"], plan.model
     is_pruned = "pruned_to" in summary["decisions"]["model"]
     if not (decisions or is_pruned):
         return None
@@ -46,10 +50,10 @@ def endmember_parts(content: Content, library: Library, summary: Summary) -> dic
     first_extracted = len(library.names) - extracted["count"]
     # A library's own rows and columns may be those of another scene.
     first_placed = 0 if "places" in decisions else first_extracted
-    top, left = content.grid.cut_from[1] if content.grid.cut_from else (0, 0)
+    top, left = content.grid.cut_from[1] if content and content.grid.cut_from else (0, 0)
 
     def endmember(index: int, spectrum: np.ndarray) -> Endmember:
-        band, place = summary["cover"][content.plan.outputs.band_of_spectrum[index]], None
+        band, place = summary["cover"][plan.outputs.band_of_spectrum[index]], None
         if index >= first_placed:
             place = int(library.metadata[ROW][index]) - top, int(library.metadata[COLUMN][index]) - left
         group = library.classes[index] if library.classes else None
@@ -60,7 +64,7 @@ def endmember_parts(content: Content, library: Library, summary: Summary) -> dic
     shown = list(map(endmember, model.spectra[is_shown], model.endmembers[is_shown]))
     background = _spread(model.endmembers[~is_shown], _MOST_BACKGROUND_LINES)
     placed = [each for each in shown if each.place is not None]
-    marks = _marks(content, placed)
+    marks = _marks(content, placed) if content else []
     panels, curve, fit_plot = list(_panels(shown)), extracted["fit_by_count"], None
     if len(curve) > 1:
         counts, rmse = ([point[key] for point in curve] for key in ("count", "rmse"))
@@ -68,7 +72,7 @@ def endmember_parts(content: Content, library: Library, summary: Summary) -> dic
         fit_plot = plots.fit_by_count_plot(counts, rmse, extracted["count"], x_label)
     return {
         "is_pruned": is_pruned,
-        "panels": _drawn(content, panels[:_MOST_PANELS], background),
+        "panels": _drawn(axis, panels[:_MOST_PANELS], background),
         "panel_count": len(panels),
         "has_background": bool(len(background)),
         "marks": marks,
@@ -117,11 +121,11 @@ def _panels(shown: list[Endmember]) -> Iterator[Panel]:
             yield Panel(f"{members[0].group}: {len(members):,} spectra", [(spectra, line)], [])
 
 
-def _drawn(content: Content, panels: list[Panel], background: np.ndarray) -> list[tuple[Panel, str]]:
+def _drawn(axis: BandAxis, panels: list[Panel], background: np.ndarray) -> list[tuple[Panel, str]]:
     if not panels:
         return []
     spectra = np.vstack([background, *(spectra for panel in panels for spectra, _ in panel.curves)])
-    axes, behind = plots.SpectraPanels(content, content.axis_label, spectra), Line(plots.BACKGROUND, width=0.6)
+    axes, behind = plots.SpectraPanels(axis, spectra), Line(plots.BACKGROUND, width=0.6)
     return [(panel, axes.draw([(background, behind), *panel.curves])) for panel in panels]
 
 

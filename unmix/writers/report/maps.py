@@ -1,4 +1,4 @@
-"""Maps as bare images. Their titles and legends are HTML, so names stay text in any script."""
+"""Draws maps as bare images. Their titles and legends are HTML, so names stay text in any script."""
 
 import base64
 import io
@@ -12,7 +12,6 @@ from matplotlib.colors import Colormap, LinearSegmentedColormap, to_hex, to_rgb,
 from PIL import Image
 
 # Okabe and Ito's colours, then three of Paul Tol's: all stay apart for colour-blind readers.
-PALETTE = ("#009E73", "#F0E442", "#E69F00", "#0072B2", "#D55E00", "#CC79A7", "#56B4E9", "#332288", "#882255", "#000000")
 OTHER = "#8C8C8C"
 FIT_RAMP, SPREAD_RAMP = "cividis", "magma"
 _LEVELS = 64
@@ -98,7 +97,7 @@ def scaled_map(values: np.ndarray, low: float, high: float, ramp: str | Colormap
 
 
 def dominant_map(dominant: np.ndarray, bands: Sequence[int], colours: Sequence[str]) -> str:
-    """`colours` has one for each output band. The first of `bands` take theirs, and all others are grey."""
+    """Draw the first of `bands` in their colours, and all others grey. `colours` has one for each output band."""
     bands, dominant = list(bands[:_MOST_COLOURS]), folded(dominant)
     level_of_band = np.full(len(colours), len(bands))
     level_of_band[bands] = range(len(bands))
@@ -116,7 +115,7 @@ def colour_view(colour: np.ndarray, true_colour: bool) -> str:
 
 
 def _indexed(levels: np.ndarray, colours: np.ndarray) -> str:
-    """Nodata is transparent, and the page shows a hatching through it."""
+    """Return an indexed image in which nodata is transparent, so that the page's hatching shows through."""
     image = Image.fromarray(np.nan_to_num(levels, nan=len(colours)).astype(np.uint8))
     image.putpalette(np.round(255 * np.vstack([colours, np.zeros(4)])).astype(np.uint8).tobytes(), "RGBA")
     return _png(image)

@@ -7,21 +7,18 @@ import math
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import matplotlib
 import numpy as np
 from markupsafe import Markup
 
 from unmix import fraction_meanings
-from unmix.driver.tally import USED_ABUNDANCE
-from unmix.notes import area_text
-from unmix.options import flag
 from unmix.plan.matching.fit_check import POOR_FIT_DB
 from unmix.readers.libraries.library import Library, folded
 from unmix.writers.report import maps, overlays, plots
 from unmix.writers.report.content import Content
 from unmix.writers.report.endmember_section import endmember_parts
-from unmix.writers.report.library_section import library_parts
+from unmix.writers.report.library_section import class_colours, library_parts
+from unmix.writers.report.templates import load_template
 from unmix.writers.summary import Summary
 
 # The least median RSNR in dB for each verdict.
@@ -32,30 +29,19 @@ _COARSEST_STEP = 16
 _PAGE_REM = 68
 _MOST_COVER_ROWS = 25
 _MOST_IN_LEGEND = 16
-_LONGEST_TEXT = 1000
 _FOLDER = Path(__file__).parent
 
 
 def render_report(content: Content, library: Library, summary: Summary) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(_FOLDER),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        finalize=_shortened,
-    )
-    environment.filters.update(area=area_text, flag=flag, ramp=maps.ramp_css)
-    template = environment.get_template("report.html.jinja")
-    colours = _class_colours(content, library, summary)
+    template = load_template("report.html.jinja")
+    colours = class_colours(content.plan, library, summary)
     # A user's own matplotlib style must not reach the report, and is back in force afterwards.
     with matplotlib.rc_context():
         matplotlib.rcdefaults()
         parts = _verdict(summary) | _scene_maps(content, summary) | _plots(content, summary, colours) | _script()
-        parts |= library_parts(content, library, summary, colours)
-        parts["endmembers"] = endmember_parts(content, library, summary)
-    parts |= {"summary": summary, "content": content, "library": library, "maps": maps, "plots": plots}
-    parts |= {"class_colours": colours, "used_abundance": USED_ABUNDANCE}
+        parts |= library_parts(content.plan, content.axis, library, summary)
+        parts["endmembers"] = endmember_parts(content.plan, content.axis, library, summary, content)
+    parts |= {"summary": summary, "content": content, "library": library}
 
     # How well the maps of the classes compress is known only once they are made.
     for step in itertools.count(1):
@@ -65,22 +51,10 @@ def render_report(content: Content, library: Library, summary: Summary) -> str:
     return page
 
 
-def _shortened(value: object) -> object:
-    """Cut a very long text short, so that no name can swell the page."""
-    is_long = isinstance(value, str) and not isinstance(value, Markup) and len(value) > _LONGEST_TEXT
-    return f"{value!s:.{_LONGEST_TEXT}}…" if is_long else value
-
-
 def _script() -> dict[str, Any]:
     """Return the viewer's code with its hash, by which the page's policy allows it and no other script."""
     code = (_FOLDER / "viewer.js").read_text("utf-8")
     return {"script": Markup(code), "script_hash": base64.b64encode(hashlib.sha256(code.encode()).digest()).decode()}
-
-
-def _class_colours(content: Content, library: Library, summary: Summary) -> dict[str, str]:
-    """Return the colour of each class: that of its first spectrum's band. Without classes, each spectrum is one."""
-    pairs = zip(library.classes or library.names, content.plan.outputs.band_of_spectrum, strict=True)
-    return {name: summary["cover"][band]["colour"] for name, band in reversed(list(pairs))}
 
 
 def _verdict(summary: Summary) -> dict[str, Any]:
@@ -153,7 +127,7 @@ def _class_maps(content: Content, summary: Summary, step: int) -> dict[str, Any]
 def _plots(content: Content, summary: Summary, colours: dict[str, str]) -> dict[str, Any]:
     residuals, median = summary["residuals"], summary["diagnostics"]["rsnr_db"]["median"]
     mean, rms = (np.array(residuals[key], dtype=np.float64) for key in ("mean", "rms"))
-    truth_plots, example_plots, axis_label = [], [], content.axis_label
+    truth_plots, example_plots, axis = [], [], content.axis
     if content.scored:
         plot, known = plots.TruthPlot(), np.nansum([true for _, true, _ in content.scored], axis=0) > 0
         named = [*colours.items(), *((band["name"], band["colour"]) for band in summary["cover"])]
@@ -164,12 +138,12 @@ def _plots(content: Content, summary: Summary, colours: dict[str, str]) -> dict[
             truth_plots.append((scores, plot.draw(true[known], ours[known], colour)))
     for example in content.examples:
         lines = plots.told_apart([summary["cover"][band]["colour"] for band in example.bands], 0.9)
-        example_plots.append((example, plots.spectra_plot(content, example, axis_label, lines), lines))
+        example_plots.append((example, plots.spectra_plot(axis, example, lines), lines))
     return {
         "histogram": plots.rsnr_histogram(content.rsnr_db, *_rsnr_range(content.rsnr_db), median),
         "example_plots": example_plots,
-        "patch_plots": [plots.patch_plot(content, patch, axis_label) for patch in content.patches],
-        "residual_plot": plots.residual_plot(content, mean, rms, axis_label),
+        "patch_plots": [plots.patch_plot(axis, patch) for patch in content.patches],
+        "residual_plot": plots.residual_plot(axis, mean, rms),
         "truth_plots": truth_plots,
     }
 

@@ -1,4 +1,4 @@
-"""Plots. They hold no text from users' files: names go in the page, beside them."""
+"""Draws the plots. They hold no text from users' files: names go in the page, beside them."""
 
 import io
 from collections.abc import Iterable, Sequence
@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
-from unmix.writers.report.content import Content, ExamplePixel, PoorPatch
+from unmix.writers.report.band_axis import BandAxis
+from unmix.writers.report.content import ExamplePixel, PoorPatch
 from unmix.writers.report.maps import data_uri, no_lighter_than
 
 MEMBER_COLOURS = ("#0072B2", "#009E73", "#E69F00", "#CC79A7")
@@ -43,23 +44,23 @@ def rsnr_histogram(rsnr_db: np.ndarray, low: float, high: float, median: float) 
     return _png(axes)
 
 
-def spectra_plot(content: Content, example: ExamplePixel, axis_label: str, lines: Sequence[Line] = ()) -> str:
+def spectra_plot(axis: BandAxis, example: ExamplePixel, lines: Sequence[Line] = ()) -> str:
     """Plot a pixel, its fit and its members, for which `lines` may give the styles."""
-    axes = _axes(axis_label, "Reflectance")
+    axes = _axes(axis.label, "Reflectance")
     for (*_, spectrum), line in zip(example.members, lines or told_apart(MEMBER_COLOURS, 0.8), strict=False):
-        _draw(axes, content, spectrum, line)
-    axes.plot(*_curve(content, example.observed), color=OBSERVED, linewidth=1.5)
-    axes.plot(*_curve(content, example.fitted), color=FITTED, linewidth=1.3, linestyle="--")
+        _draw(axes, axis, spectrum, line)
+    axes.plot(*axis.curve(example.observed), color=OBSERVED, linewidth=1.5)
+    axes.plot(*axis.curve(example.fitted), color=FITTED, linewidth=1.3, linestyle="--")
     return _png(axes)
 
 
-def patch_plot(content: Content, patch: PoorPatch, axis_label: str) -> str:
-    axes, residual = _axes(axis_label, "Reflectance"), patch.observed - patch.fitted
+def patch_plot(axis: BandAxis, patch: PoorPatch) -> str:
+    axes, residual = _axes(axis.label, "Reflectance"), patch.observed - patch.fitted
     axes.axhline(0, color="#666666", linewidth=0.6)
-    axes.fill_between(*_curve(content, residual), color=RESIDUAL, alpha=0.25, linewidth=0)
-    _draw(axes, content, patch.observed, Line(OBSERVED))
-    _draw(axes, content, patch.fitted, Line(FITTED, "dashed"))
-    _draw(axes, content, residual, Line(RESIDUAL))
+    axes.fill_between(*axis.curve(residual), color=RESIDUAL, alpha=0.25, linewidth=0)
+    _draw(axes, axis, patch.observed, Line(OBSERVED))
+    _draw(axes, axis, patch.fitted, Line(FITTED, "dashed"))
+    _draw(axes, axis, residual, Line(RESIDUAL))
     return _png(axes)
 
 
@@ -74,27 +75,27 @@ def fit_by_count_plot(counts: Sequence[int], rmse: Sequence[float], chosen: int,
 class SpectraPanels:
     """Draws sets of spectra on one pair of axes, so that all have the scale that `spectra` need."""
 
-    def __init__(self, content: Content, axis_label: str, spectra: np.ndarray) -> None:
-        self._content, self._axes = content, _axes(axis_label, "Reflectance")
+    def __init__(self, axis: BandAxis, spectra: np.ndarray) -> None:
+        self._axis, self._axes = axis, _axes(axis.label, "Reflectance")
         self._axes.set_ylim(min(spectra.min(), 0), 1.05 * max(spectra.max(), 1e-6))
 
     def draw(self, curves: Iterable[tuple[np.ndarray, Line]]) -> str:
-        """Each curve is one spectrum or several, with their style."""
+        """Return a plot of the curves, each of which is one spectrum or several with their style."""
         for drawn in list(self._axes.lines):
             drawn.remove()
         for spectra, line in curves:
-            _draw(self._axes, self._content, spectra, line)
+            _draw(self._axes, self._axis, spectra, line)
         return _png(self._axes)
 
 
-def residual_plot(content: Content, mean: np.ndarray, rms: np.ndarray, axis_label: str) -> str:
-    axes = _axes(axis_label, "Observed − fitted", size=(6.4, 2.9))
-    positions, spread = _curve(content, rms)
+def residual_plot(axis: BandAxis, mean: np.ndarray, rms: np.ndarray) -> str:
+    axes = _axes(axis.label, "Observed − fitted", size=(6.4, 2.9))
+    positions, spread = axis.curve(rms)
     axes.fill_between(positions, -spread, spread, color="#56B4E9", alpha=0.35, linewidth=0)
     axes.axhline(0, color="#666666", linewidth=0.6)
-    axes.plot(*_curve(content, mean), color=MEMBER_COLOURS[0])
-    order = np.argsort(content.band_positions)
-    ordered, dropped = content.band_positions[order], ~np.isin(order, content.bands_used)
+    axes.plot(*axis.curve(mean), color=MEMBER_COLOURS[0])
+    order = np.argsort(axis.positions)
+    ordered, dropped = axis.positions[order], ~np.isin(order, axis.used)
     edges = np.concatenate([ordered[:1], (ordered[1:] + ordered[:-1]) / 2, ordered[-1:]])
     for start, stop in np.flatnonzero(np.diff(dropped, prepend=False, append=False)).reshape(-1, 2):
         axes.axvspan(edges[start], edges[stop], color="#D9D9D9", linewidth=0, zorder=0)
@@ -102,7 +103,7 @@ def residual_plot(content: Content, mean: np.ndarray, rms: np.ndarray, axis_labe
 
 
 class TruthPlot:
-    """One figure serves every class, since making axes takes longer than drawing on them."""
+    """Plots estimated against true fractions. One figure serves every class, since axes are slow to make."""
 
     def __init__(self) -> None:
         self._axes = _axes("True", "Estimated", size=(2.4, 2.4))
@@ -119,19 +120,10 @@ class TruthPlot:
         return _png(self._axes)
 
 
-def _draw(axes: Axes, content: Content, spectra: np.ndarray, line: Line) -> None:
+def _draw(axes: Axes, axis: BandAxis, spectra: np.ndarray, line: Line) -> None:
     colour = no_lighter_than(line.colour, _LIGHTEST_LINE)
     for spectrum in np.atleast_2d(spectra):
-        axes.plot(*_curve(content, spectrum), color=colour, ls=line.dash, lw=line.width, alpha=line.alpha)
-
-
-def _curve(content: Content, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In order of wavelength, and broken where bands were dropped or were never there."""
-    positions = content.band_positions[content.bands_used]
-    order = np.argsort(positions)
-    positions, steps = positions[order], np.diff(positions[order])
-    breaks = np.flatnonzero(steps > 3.5 * np.median(steps)) + 1 if len(steps) > 15 else np.arange(0)
-    return np.insert(positions, breaks, np.nan), np.insert(values[order], breaks, np.nan)
+        axes.plot(*axis.curve(spectrum), color=colour, ls=line.dash, lw=line.width, alpha=line.alpha)
 
 
 def _axes(x_label: str, y_label: str, size: tuple[float, float] = (4.2, 2.9)) -> Axes:
