@@ -14,6 +14,7 @@ import numpy as np
 import rasterio
 import rasterio.shutil
 from rasterio.enums import Resampling
+from rasterio.io import DatasetWriter
 from rasterio.windows import Window as RasterWindow
 
 from unmix._version import __version__
@@ -48,6 +49,14 @@ class BandReader(Protocol):
     """Gives a raster's values, as the block store does."""
 
     def read(self, layer: str, bands: range, window: Window) -> np.ndarray: ...
+
+
+class _ManyBandWriter(DatasetWriter):
+    """For each band written, rasterio builds and searches a tuple of all band numbers. A range takes no time."""
+
+    @property
+    def indexes(self) -> range:
+        return range(1, self.count + 1)
 
 
 def describe_rasters(cube: Cube, plan: Plan, tally: Tally, is_skipped: Callable[[str], bool]) -> list[Raster]:
@@ -103,6 +112,7 @@ def _write_tiles(path: Path, raster: Raster, store: BandReader, threads: int) ->
         "transform": grid.transform,
     }
     with open_dataset(path, "w", **profile) as dataset:
+        dataset.__class__ = _ManyBandWriter
         dataset.update_tags(TIFFTAG_SOFTWARE=f"unmix {__version__}")
         if raster.colour_table:
             dataset.write_colormap(1, raster.colour_table)
