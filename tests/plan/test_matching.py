@@ -48,7 +48,7 @@ def test_resampling_agrees_with_gaussian_integration():
         for c, s in zip(centres, widths / 2.354820045, strict=True)
     ]
     np.testing.assert_allclose(
-        spectral_response(centres, widths, library_nm, None).weights @ curve(library_nm), expected, atol=2e-4
+        spectral_response(centres, widths, library_nm, None).weights.apply(curve(library_nm)), expected, atol=2e-4
     )
 
 
@@ -58,7 +58,7 @@ def test_a_coarser_library_is_interpolated_but_not_across_gaps_or_ends():
     weights = spectral_response(centres, None, library_nm, None).weights
     inside = ((centres > 500) & (centres < 1280)) | ((centres > 1500) & (centres < 1980))
     np.testing.assert_allclose(
-        weights @ np.sqrt(library_nm), np.where(inside, np.interp(centres, library_nm, np.sqrt(library_nm)), 0)
+        weights.apply(np.sqrt(library_nm)), np.where(inside, np.interp(centres, library_nm, np.sqrt(library_nm)), 0)
     )
 
 

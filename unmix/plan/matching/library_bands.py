@@ -7,6 +7,7 @@ import numpy as np
 from unmix.errors import InputError
 from unmix.notes import Note, listed, runs
 from unmix.plan.matching.band_names import NamePairing
+from unmix.plan.matching.band_weights import BandWeights
 from unmix.plan.matching.cube_bands import BandChoice
 from unmix.plan.matching.resampling import Response, local_spacing, resample, spectral_response
 from unmix.plan.matching.response_curves import curve_weights
@@ -32,19 +33,21 @@ def match_library_bands(cube: Cube, library: Library, choice: BandChoice, pairin
     spectra, widths_guessed = without_fill(library.spectra), False
     if cube.wavelength_nm is not None and library.wavelength_nm is not None:
         if cube.responses is not None:
-            weights, notes = curve_weights(cube.responses, library.wavelength_nm)
+            matrix, notes = curve_weights(cube.responses, library.wavelength_nm)
+            weights = BandWeights.of_matrix(matrix)
         else:
             response = spectral_response(cube.wavelength_nm, cube.fwhm_nm, library.wavelength_nm, library.fwhm_nm)
             weights, notes = response.weights, _resampling_notes(cube.name, cube.wavelength_nm, response)
             widths_guessed = response.widths_guessed
-        reached = weights.sum(axis=1) > 0
+        reached = weights.sums > 0
         if (reached & choice.usable).sum() < min(3, choice.usable.sum(), len(library.wavelength_nm)):
             raise InputError(
                 f"{cube.name} covers {_span(cube.wavelength_nm)} and {library.source} {_span(library.wavelength_nm)}: "
                 "too few wavelengths overlap. Check their units, or give the cube's with --wavelengths."
             )
         choice.drop("outside the library's wavelengths", ~reached)
-        values, bridged = resample(spectra, library.wavelength_nm, weights[choice.usable])
+        values, bridged = resample(spectra, library.wavelength_nm, weights)
+        values = values[:, choice.usable]
     elif pairing.channels is not None:
         choice.drop("no band of that name in the library", pairing.channels < 0)
         choice.require_some(cube)

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unmix.plan.matching.band_weights import BandWeights, Row
+
 _SIGMA_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 _SAME_NM = 0.06
 _ROUNDED_NM = 0.51  # headers often round to whole nanometres
@@ -15,7 +17,7 @@ _ROWS_AT_ONCE = 512
 
 
 class Response(NamedTuple):
-    weights: np.ndarray  # (sensor bands, library channels); a row sums to one, or is zero where there is no match
+    weights: BandWeights
     method: str  # empty where the wavelengths are the same
     widths_guessed: bool = False
 
@@ -23,46 +25,53 @@ class Response(NamedTuple):
 def spectral_response(
     sensor_nm: np.ndarray, sensor_fwhm_nm: np.ndarray | None, library_nm: np.ndarray, library_fwhm_nm: np.ndarray | None
 ) -> Response:
-    weights = np.zeros((len(sensor_nm), len(library_nm)))
     order = np.argsort(library_nm, kind="stable")
     if len(sensor_nm) == len(library_nm):
         sensor_order = np.argsort(sensor_nm, kind="stable")
         tolerance = min(_ROUNDED_NM, 0.2 * np.median(local_spacing(sensor_nm)))
         for rows, columns in ((np.arange(len(order)),) * 2, (sensor_order, order)):
             if np.abs(sensor_nm[rows] - library_nm[columns]).max() <= tolerance:
-                weights[rows, columns] = 1
-                return Response(weights, "")
+                return Response(BandWeights([Row(each, np.ones(1)) for each in columns[np.argsort(rows), None]]), "")
 
     nodes, spacing = library_nm[order], local_spacing(library_nm[order])
     spanned = spanned_intervals(nodes)
     share = (np.append(spanned, 0) + np.append(0, spanned)) / 2
     fwhm = np.minimum(local_spacing(sensor_nm), 0.1 * sensor_nm) if sensor_fwhm_nm is None else sensor_fwhm_nm
     resolution = spacing if library_fwhm_nm is None else np.maximum(spacing, _FINER * library_fwhm_nm[order])
-    nearest = np.array([np.abs(nodes - centre).argmin() for centre in sensor_nm])
+    nearest = _nearest_nodes(nodes, sensor_nm)
     coincide = np.abs(nodes[nearest] - sensor_nm) <= _SAME_NM
     # One grid with some bands left out on either side is still one grid.
     same_grid = coincide.mean() > 0.5 and np.median(spacing[nearest] / local_spacing(sensor_nm)) > _FINER
 
     methods, widths_guessed = set(), False
+    weights = [Row(order[:0], np.zeros(0))] * len(sensor_nm)
     for band, (centre, width, node) in enumerate(zip(sensor_nm, fwhm, nearest, strict=True)):
         if resolution[node] < _FINER * width and not (same_grid and coincide[band]):
             widths_guessed = sensor_fwhm_nm is None
             sigma = width * _SIGMA_PER_FWHM
-            gaussian = (
-                np.where(np.abs(nodes - centre) < 5 * sigma, np.exp(-0.5 * ((nodes - centre) / sigma) ** 2), 0) * share
+            near = slice(
+                np.searchsorted(nodes, centre - 5 * sigma, "right"), np.searchsorted(nodes, centre + 5 * sigma)
             )
+            gaussian = np.exp(-0.5 * ((nodes[near] - centre) / sigma) ** 2) * share[near]
             if gaussian.sum() >= _LEAST_COVERED * sigma * np.sqrt(2 * np.pi):
-                weights[band, order] = gaussian / gaussian.sum()
+                weights[band] = Row(order[near], gaussian / gaussian.sum())
                 methods.add("a Gaussian response" + (" from the band spacing" if sensor_fwhm_nm is None else ""))
                 continue
         above = int(np.searchsorted(nodes, centre))
         if coincide[band]:
-            weights[band, order[node]] = 1
+            weights[band] = Row(order[node : node + 1], np.ones(1))
         elif 0 < above < len(nodes) and spanned[above - 1]:
             towards = (centre - nodes[above - 1]) / spanned[above - 1]
-            weights[band, order[above - 1 : above + 1]] = 1 - towards, towards
+            weights[band] = Row(order[above - 1 : above + 1], np.array([1 - towards, towards]))
             methods.add("linear interpolation")
-    return Response(weights, " and ".join(sorted(methods)), widths_guessed)
+    return Response(BandWeights(weights), " and ".join(sorted(methods)), widths_guessed)
+
+
+def _nearest_nodes(nodes: np.ndarray, wavelength_nm: np.ndarray) -> np.ndarray:
+    """Return the index of the sorted node nearest to each wavelength. Of equally near ones, the first wins."""
+    above = np.searchsorted(nodes, wavelength_nm)
+    lower, upper = nodes[np.maximum(above - 1, 0)], nodes[np.minimum(above, len(nodes) - 1)]
+    return np.searchsorted(nodes, np.where(wavelength_nm - lower <= upper - wavelength_nm, lower, upper))
 
 
 def spanned_intervals(nodes: np.ndarray) -> np.ndarray:
@@ -82,7 +91,7 @@ def local_spacing(wavelength_nm: np.ndarray) -> np.ndarray:
     return spacing
 
 
-def resample(spectra: np.ndarray, library_nm: np.ndarray | None, weights: np.ndarray | None) -> tuple[np.ndarray, int]:
+def resample(spectra: np.ndarray, library_nm: np.ndarray | None, weights: BandWeights | None) -> tuple[np.ndarray, int]:
     """Return (spectra, sensor bands) with NaN where missing, and the number of spectra with a bridged gap."""
     parts, bridged = [], 0
     for first in range(0, len(spectra), _ROWS_AT_ONCE):
@@ -91,8 +100,8 @@ def resample(spectra: np.ndarray, library_nm: np.ndarray | None, weights: np.nda
             bridged += _bridge_short_gaps(part[row], library_nm)
         if weights is not None:
             known = ~np.isnan(part)
-            covered = weights.sum(axis=1) if known.all() else known @ weights.T
-            part = np.nan_to_num(part) @ weights.T / np.where(covered >= _LEAST_COVERED, covered, np.nan)
+            covered = weights.sums if known.all() else weights.apply(known)
+            part = weights.apply(np.nan_to_num(part)) / np.where(covered >= _LEAST_COVERED, covered, np.nan)
         parts.append(part)
     return np.concatenate(parts), bridged
 
