@@ -1,5 +1,6 @@
 import pytest
 
+import unmix
 from unmix.readers.addresses import is_address, public_name, without_secrets
 from unmix.running.single_cube import cube_stem
 
@@ -46,3 +47,8 @@ def test_paths_are_not_addresses():
 )
 def test_results_are_named_after_the_file_in_an_address(address, stem):
     assert cube_stem(address) == stem
+
+
+def test_read_library_refuses_an_address_without_its_secret():
+    with pytest.raises(unmix.InputError, match=r"^http://127.0.0.1/a.csv: the library must be a local file"):
+        unmix.read_library("http://127.0.0.1/a.csv?sig=SECRET")

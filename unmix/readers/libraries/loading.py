@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from unmix.errors import InputError
+from unmix.readers.addresses import require_local
 from unmix.readers.libraries.classes import with_classes
 from unmix.readers.libraries.detectors import with_detectors_levelled
 from unmix.readers.libraries.folder import read_folder
@@ -18,6 +19,7 @@ def read_library(path: str | os.PathLike[str], *, class_column: str | None = Non
 
     Classes come from `class_column`, or else from a column called "class".
     """
+    require_local(path, "the library")
     source, path = os.fspath(path), Path(path)
     library = read_folder(source, path, FORMATS) if path.is_dir() else _read_file(LibraryFile(source, path))
     return with_classes(library if library.files else replace(library, files=(path,)), class_column)
