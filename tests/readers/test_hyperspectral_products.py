@@ -250,3 +250,15 @@ def test_a_variable_that_cannot_be_used_gets_a_warning(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["rfl"] = file["other"] = PIXELS
     assert "--variable is not used" not in warnings_of(read(tmp_path / "a.h5", variable="rfl"))
+
+
+def test_prisma_drops_a_band_that_is_flagged_as_not_acquired(tmp_path):
+    with h5py.File(path := write_prisma(tmp_path / "a.he5", "L2D"), "r+") as file:
+        file.attrs["List_Cw_Vnir_Flags"] = np.uint8([0, 0, 0] + [1] * 11)
+    np.testing.assert_allclose(read(path).wavelength_nm, np.delete(WAVELENGTHS, 11))
+
+
+def test_longitudes_up_to_360_are_counted_from_minus_180(tmp_path):
+    with h5py.File(path := write_prisma(tmp_path / "a.he5", "L2C"), "r+") as file:
+        file["HDFEOS/SWATHS/PRS_L2C_HCO/Geolocation Fields/Longitude"][:] = LON + 300
+    np.testing.assert_allclose(read(path).geolocation.coordinates.read(PART)[..., 0], LON[PART.slices] - 60)

@@ -311,3 +311,19 @@ def test_a_zip_of_a_zarr_folder(tmp_path, version):
     path = pack(tmp_path / "scene.zarr", tmp_path / "scene.zip")
     np.testing.assert_array_equal(stored(path), COUNTS)
     np.testing.assert_array_equal(read(path).wavelength_nm, WAVELENGTHS)
+
+
+def test_each_sentinel_2_band_has_the_offset_of_its_own_id(tmp_path):
+    metadata = write_sentinel2(tmp_path, sentinel2_counts()) / "MTD_MSIL2A.xml"
+    metadata.write_text(re.sub(r'band_id="(\d+)">-1000', r'band_id="\1">-\1', metadata.read_text()))
+    np.testing.assert_allclose(read(tmp_path).offset * -1e4, [1, 2, 3, 4, 5, 6, 8, 11, 12])
+
+
+def test_one_cloudy_pixel_of_a_finer_quality_layer_flags_the_whole_pixel(tmp_path):
+    for band in (2, 3):
+        write_jp2(tmp_path / f"B0{band}.jp2", np.full((4, 4), 2000, np.uint16))
+    classes = np.full((8, 8), 4, np.uint8)
+    classes[3, 4] = 9
+    write_jp2(tmp_path / "SCL.jp2", classes, metres=10)
+    cube = read(tmp_path)
+    assert np.argwhere(cube.quality.source.read(cube.grid.window)).tolist() == [[1, 2]]

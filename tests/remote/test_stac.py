@@ -146,7 +146,7 @@ def test_unusable_items(tmp_path, assets, words):
         unmix.open_cube(write_item(tmp_path / "item.json", assets))
 
 
-@pytest.mark.parametrize(("baseline", "offset"), [("03.01", 0), ("05.09", -0.1)])
+@pytest.mark.parametrize(("baseline", "offset"), [("03.01", 0), ("04.00", -0.1)])
 def test_sentinel_2_without_a_scale_from_an_api_that_wants_a_token(server, monkeypatch, baseline, offset):
     for key, count in {"B02": 2000, "B03": 3000}.items():
         write_band(server.folder / f"{key}.tif", np.full((2, 2), count, np.uint16), 10)

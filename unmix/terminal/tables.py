@@ -64,7 +64,7 @@ def print_plan(summary: Summary) -> None:
         outputs = f"{', '.join(summary['rasters'])}; {size_mb:,.1f} MB before compression"
         described = {
             "Cube": f"{cube['path']}: {cube['format']}, {cube['height']} rows × {cube['width']} columns × "
-            f"{cube['bands']} bands, {cube['dtype']}, {'georeferenced' if cube['transform'] else 'not georeferenced'}"
+            f"{cube['bands']} bands, {cube['dtype']}, {'georeferenced' if cube['transform'] else 'on no map grid'}"
         }
     lines = described | {
         "Library": f"{library['path'] or 'extracted'}: {library['spectra']:,} spectra of {library['bands']} bands, "
