@@ -105,3 +105,11 @@ def test_a_users_file_of_that_name_is_kept_and_maps_nothing(tmp_path):
     assert own.read_text() == "mine" and "that output is skipped" in notes_of(summary)
     with rasterio.open(tmp_path / "abundances.tif") as raster:
         assert not raster.tags(ns="GEOLOCATION")
+
+
+def test_an_opened_swath_and_its_result_have_each_pixels_position(tmp_path):
+    cube = unmix.open_cube(with_coordinates(tmp_path), bounds=(2, 3, 9, 8))
+    result = unmix.unmix_cube(cube, write_library(tmp_path / "library.csv", SCENE.spectra))
+    assert cube.latitude.chunks
+    for each in (cube, result):
+        np.testing.assert_allclose([each.longitude, each.latitude], [LON[3:8, 2:9], LAT[3:8, 2:9]], atol=1e-5)

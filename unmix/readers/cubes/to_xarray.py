@@ -3,17 +3,19 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from rasterio.crs import CRS
 
 from unmix.errors import InputError
 from unmix.notes import Note, announce
 from unmix.options import parse_options
 from unmix.readers.cubes.cloud_mask import leaving_out_note
-from unmix.readers.cubes.cube import Cube, Grid, Window, reading_shape
+from unmix.readers.cubes.cube import Cube, Grid, PixelSource, Window, reading_shape
 from unmix.readers.cubes.opening import read_scene
 from unmix.readers.cubes.quality import Flag
 from unmix.readers.cubes.sensors.labelled import CURVE_COORDINATE
@@ -42,8 +44,9 @@ def open_cube(
 
     The scale and offset, declared or given, are applied, and nodata becomes NaN, as do the pixels that the cloud mask
     leaves out. The coordinates `wavelength` and `fwhm` (in nm), `band_name`, `good_band` and `response_curve` are there
-    when the file or the sensor has them, and the CRS is in `spatial_ref`. With `sensor`, layers that are not its
-    reflectance bands are left out. A table or folder of spectra opens as (band, sample), with their names in `sample`.
+    when the file or the sensor has them. The CRS is in `spatial_ref`; a swath has each pixel's `longitude` and
+    `latitude` instead. With `sensor`, layers that are not its reflectance bands are left out. A table or folder of
+    spectra opens as (band, sample), with their names in `sample`.
     """
     options = parse_options(
         {
@@ -68,6 +71,7 @@ def open_cube(
     values = da.map_blocks(_ChunkReader(cube, dtype), chunks=chunks, meta=np.empty((0, 0, 0), dtype))
 
     coords = {"band": np.arange(1, cube.band_count + 1), **_grid_coordinates(cube.grid)}
+    coords |= _swath_coordinates(cube, chunks[1:])
     for name, per_band in (("wavelength", cube.wavelength_nm), ("fwhm", cube.fwhm_nm)):
         if per_band is not None:
             coords[name] = ("band", per_band, {"units": "nm"})
@@ -147,3 +151,21 @@ def _grid_coordinates(grid: Grid) -> dict[str, Any]:
             coords["y"] = transform.f + transform.e * (np.arange(grid.height) + 0.5)
             coords["x"] = transform.c + transform.a * (np.arange(grid.width) + 0.5)
     return coords | ({"spatial_ref": ((), 0, placement)} if placement else {})
+
+
+def _swath_coordinates(cube: Cube, chunks: tuple[tuple[int, ...], ...]) -> dict[str, Any]:
+    """Return each pixel's longitude and latitude as lazy arrays, if the cube is placed by them."""
+    swath = cube.geolocation
+    if not (swath and swath.coordinates and swath.crs_wkt and CRS.from_wkt(swath.crs_wkt).is_geographic):
+        return {}
+    read = partial(_read_degrees, swath.coordinates, cube.grid.cut_from[1] if cube.grid.cut_from else (0, 0))
+    degrees = da.map_blocks(read, chunks=(*chunks, (2,)), meta=np.empty((0, 0, 0), np.float64))
+    return {
+        "longitude": (("y", "x"), degrees[..., 0], {"units": "degrees_east"}),
+        "latitude": (("y", "x"), degrees[..., 1], {"units": "degrees_north"}),
+    }
+
+
+def _read_degrees(source: PixelSource, corner: tuple[int, int], block_info: Any = None) -> np.ndarray:
+    (top, bottom), (left, right), _ = block_info[None]["array-location"]
+    return source.read(Window(corner[0] + top, corner[1] + left, bottom - top, right - left)).astype(np.float64)

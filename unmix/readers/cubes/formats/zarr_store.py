@@ -69,7 +69,7 @@ def _is_node(path: Path) -> bool:
 def _root_in_zip(path: Path) -> str | None:
     """Return where a store begins in a zip file, which may hold the store's folder or only its contents."""
     marks = [member.place for member in Archive.at(path).members if member.place.name in _METADATA[:3]]
-    return "/".join(min((mark.parent.parts for mark in marks), key=len)) if marks else None
+    return "/".join(min(marks, key=lambda mark: len(mark.parts)).parent.parts) if marks else None
 
 
 def _variables(store: Path) -> dict[str, Variable]:
