@@ -14,6 +14,7 @@ from unmix.writers.rasters import Raster, write_raster
 from unmix.writers.store import BlockStore, band_groups
 
 DOMINANT = "dominant.tif"
+_MOST_TAGS = 1000  # the time that GDAL takes to open a file grows with the square of a band's tags
 # The name, type and usage of each column of the attribute table, in GDAL's codes.
 _COLUMNS = (("Value", 0, 5), ("Count", 1, 1), ("Class", 2, 2), ("Red", 0, 6), ("Green", 0, 7), ("Blue", 0, 8))
 
@@ -25,6 +26,7 @@ def write_dominant(
     colours = {number: tuple(bytes.fromhex(band["colour"][1:])) for number, band in enumerate(cover, start=1)}
     # A GeoTIFF has no place for category names, so tags keep them should the side file be lost.
     tags = {f"CLASS_{number}": band["name"] for number, band in enumerate(cover, start=1)}
+    tags = tags if len(tags) <= _MOST_TAGS else {}
     reader = _LargestBand(store, [bool(band["mean"]) for band in cover])
     raster = replace(
         abundances,
