@@ -10,6 +10,7 @@ from unmix.models.grouping import Grouping
 from unmix.models.noise.pixel_noise import PixelNoise
 from unmix.models.step import Estimate, Estimator, Place, Problem, Step, prepare_steps
 from unmix.models.steps.smoothing import RADIUS, Smoother
+from unmix.solvers.gaps import most_gaps
 from unmix.solvers.measures import FitMeasures, FitMeter, measure_fitted
 from unmix.solvers.solution import SolverSettings
 
@@ -65,12 +66,18 @@ class Model:
         """Unmix (pixels, bands). Those flagged `partial` have NaN in some bands, and are solved on the rest."""
         if partial is None or not partial.any():
             return self._estimator(pixels)
+        complete, left = np.flatnonzero(~partial), np.flatnonzero(partial)
+        parts = [(complete, self._estimator(pixels[complete]))]
+        gappy = pixels[left]
+        few = np.count_nonzero(np.isnan(gappy), axis=1) <= most_gaps(pixels.shape[1])
+        if few.any() and self._gap_estimator:
+            parts.append((left[few], found := self._gap_estimator(gappy if few.all() else gappy[few])))
+            left = np.concatenate([left[~few], left[few][~found.converged]])
         groups: dict[bytes, list[int]] = {}
-        for index in np.flatnonzero(partial):
-            groups.setdefault(np.isnan(pixels[index]).tobytes(), []).append(int(index))
-        parts = [self._estimator(pixels[~partial])]
-        parts += [self._estimate_on_fewer_bands(pixels[members]) for members in groups.values()]
-        return _joined(parts, np.argsort(np.concatenate([np.flatnonzero(~partial), *groups.values()])))
+        for index in left:
+            groups.setdefault(np.isnan(pixels[index]).tobytes(), []).append(index)
+        parts += [(np.array(members), self._estimate_on_fewer_bands(pixels[members])) for members in groups.values()]
+        return _joined(parts, len(pixels))
 
     def fitted(self, estimate: Estimate) -> np.ndarray:
         """Return the fitted spectra, in reflectance."""
@@ -92,8 +99,18 @@ class Model:
 
     @cached_property
     def _estimator(self) -> Estimator:
-        bands = np.arange(self.endmembers.shape[1])
-        return prepare_steps(self.steps, Problem(self.endmembers, self.grouping, bands, self.settings))
+        return prepare_steps(self.steps, self._problem)
+
+    @cached_property
+    def _gap_estimator(self) -> Estimator | None:
+        # It is imported here because most scenes have no gaps, and it brings in every step.
+        from unmix.models.gaps.chain import prepare_for_gaps
+
+        return prepare_for_gaps(self.steps, self._problem)
+
+    @property
+    def _problem(self) -> Problem:
+        return Problem(self.endmembers, self.grouping, np.arange(self.endmembers.shape[1]), self.settings)
 
     def _estimate_on_fewer_bands(self, pixels: np.ndarray) -> Estimate:
         bands = np.flatnonzero(~np.isnan(pixels[0]))
@@ -106,10 +123,18 @@ class Model:
         return replace(found, fitted=fitted)
 
 
-def _joined(parts: list[Estimate], order: np.ndarray) -> Estimate:
-    def join(values: list[Any]) -> Any:
-        return None if values[0] is None else np.concatenate(values)[order]
+def _joined(parts: list[tuple[np.ndarray, Estimate]], count: int) -> Estimate:
+    """Put each part's estimate in the rows that come with it. A later part replaces an earlier one."""
 
+    def join(values: list[Any]) -> Any:
+        if values[0] is None:
+            return None
+        whole = np.empty((count, *values[0].shape[1:]), values[0].dtype)
+        for (rows, _), part in zip(parts, values, strict=True):
+            whole[rows] = part
+        return whole
+
+    found = [estimate for _, estimate in parts]
     names = (field.name for field in fields(Estimate) if field.name != "extras")
-    arrays = {name: join([getattr(part, name) for part in parts]) for name in names}
-    return Estimate(**arrays, extras={name: join([part.extras[name] for part in parts]) for name in parts[0].extras})
+    arrays = {name: join([getattr(each, name) for each in found]) for name in names}
+    return Estimate(**arrays, extras={name: join([each.extras[name] for each in found]) for name in found[0].extras})
