@@ -1,6 +1,7 @@
 """Tests tables of spectra as the cube: their results equal those of the same spectra in an image."""
 
 import csv
+import re
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from scenes import WAVELENGTHS, make_scene, notes_of, read_raster, smooth_spectr
 from scipy.io import savemat
 
 import unmix
+from unmix.writers.report.fits.figures import FitPlot
 
 SCENE = make_scene(7, 1)
 SPECTRA, TRUTH = SCENE.pixels[:, 0], SCENE.truth[:, 0]
@@ -193,3 +195,12 @@ def test_bad_input_gives_one_message(command, pair, tmp_path, arguments, words):
     assert (code, out, len(err.splitlines())) == (2, "", 1)
     assert all(word in err for word in words), err
     assert set(tmp_path.iterdir()) == before
+
+
+def test_the_worst_fits_of_a_long_table_are_plotted_first(library, tmp_path, monkeypatch):
+    spectra = make_scene(30, 1).pixels[:, 0]
+    spectra[[21, 4, 13], ::2] += [[0.09], [0.06], [0.03]]
+    monkeypatch.setattr(FitPlot, "draw", lambda *given: "")
+    unmix.unmix_file(write_samples(tmp_path / "a.csv", spectra, [f"s{n}" for n in range(30)]), library, tmp_path / "a")
+    plotted = re.findall(r"<figcaption>(s\d+):", (tmp_path / "a/report.html").read_text("utf-8"))
+    assert plotted[:3] == ["s21", "s4", "s13"] and len(set(plotted)) == 18

@@ -1,1 +1,1 @@
-"""The report for a table of spectra, which shows fits in place of maps."""
+"""Draws the report for a table of spectra, which shows fits in place of maps."""

@@ -6,27 +6,20 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from unmix.writers.report.band_axis import BandAxis
 from unmix.writers.report.maps import data_uri
+from unmix.writers.report.plots import FITTED, OBSERVED, RESIDUAL
 
-OBSERVED, FITTED, RESIDUAL = "#000000", "#D55E00", "#0072B2"
 _MOST_POINTS = 3000
-_FEW_BANDS = 25  # these are marked, and never taken to have gaps
-_GAP_STEPS = 3.5
 
 
 class FitPlot:
     """Draws a spectrum and its fit above their difference. One figure serves all, since axes are slow to make."""
 
-    def __init__(self, positions: np.ndarray, label: str) -> None:
-        self._order = np.argsort(positions)
-        steps, is_sparse = np.diff(positions[self._order]), len(positions) <= _FEW_BANDS
-        # A gap is wider than the steps on both its sides, which a change of sampling is not.
-        around = np.maximum(np.append(steps[1:], 0), np.append(0, steps[:-1])) if len(steps) else steps
-        self._gaps = np.flatnonzero((steps > _GAP_STEPS * around) & (not is_sparse)) + 1
-        self._positions = self._broken(positions.astype(np.float64))
-        self._figure = Figure(figsize=(4.2, 3.2))
-        above = self._figure.add_axes((0.19, 0.39, 0.78, 0.58), ylabel="Reflectance")
-        below = self._figure.add_axes((0.19, 0.15, 0.78, 0.2), xlabel=label, ylabel="Residual", sharex=above)
+    def __init__(self, axis: BandAxis) -> None:
+        self._axis, self._figure = axis, Figure(figsize=(4.2, 3.2))
+        above = self._figure.add_axes((0.22, 0.39, 0.75, 0.58), ylabel="Reflectance")
+        below = self._figure.add_axes((0.22, 0.15, 0.75, 0.2), xlabel=axis.label, ylabel="Residual", sharex=above)
         above.tick_params(labelbottom=False)
         below.axhline(0, color="#666666", linewidth=0.6)
         for axes, ticks in ((above, 4), (below, 2)):
@@ -34,7 +27,7 @@ class FitPlot:
             axes.tick_params(labelsize=9)
             axes.yaxis.set_major_locator(MaxNLocator(ticks))
             axes.xaxis.set_major_locator(MaxNLocator(5, steps=(1, 2, 5, 10)))
-        self._above, self._below, marker = above, below, "." if is_sparse else ""
+        self._above, self._below, marker = above, below, "." if axis.has_few_bands else ""
         self._lines = [
             *above.plot([], [], color=OBSERVED, linewidth=1.5, marker=marker),
             *above.plot([], [], color=FITTED, linewidth=1.3, linestyle="--", marker=marker),
@@ -43,16 +36,13 @@ class FitPlot:
 
     def draw(self, observed: np.ndarray, fitted: np.ndarray) -> str:
         for line, values in zip(self._lines, (observed, fitted, observed - fitted), strict=True):
-            line.set_data(self._positions, self._broken(values))
+            line.set_data(*self._axis.curve(values))
         self._above.relim()
         self._below.relim()
         self._above.autoscale_view()
         largest = 1.1 * max(float(np.nanmax(np.abs(observed - fitted))), 1e-3)
         self._below.set_ylim(-largest, largest)
         return _png(self._figure)
-
-    def _broken(self, values: np.ndarray) -> np.ndarray:
-        return np.insert(values[self._order], self._gaps, np.nan)
 
 
 def truth_plot(true: np.ndarray, estimated: np.ndarray, colours: list[str]) -> str:
