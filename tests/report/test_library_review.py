@@ -12,6 +12,7 @@ import unmix
 from unmix.plan.library_review.confusion import confusion_matrix, simulate_confusion
 from unmix.plan.library_review.mislabels import find_mislabelled
 from unmix.readers.libraries.loading import load_library
+from unmix.writers.report.plots import SpectraPanels
 
 
 def varied_library(classes, each, seed=0):
@@ -97,7 +98,9 @@ def test_labels_planted_in_real_libraries_are_found(data, path, column, least_fo
     assert np.mean(found) >= least_found and np.mean(false) <= most_false
 
 
-def test_the_summary_and_the_page_name_each_fault(tmp_path):
+def test_the_summary_and_the_page_name_each_fault(tmp_path, monkeypatch):
+    drawn, draw = [], SpectraPanels.draw
+    monkeypatch.setattr(SpectraPanels, "draw", lambda self, curves: drawn.append(curves) or draw(self, curves))
     spectra, labels = varied_library(4, 8)
     pixels = np.random.default_rng(0).dirichlet(np.full(24, 0.1), (20, 20)) @ spectra[:24]
     classes = [("grass", "sand", "clay", "snow")[label] for label in labels]
@@ -114,6 +117,9 @@ def test_the_summary_and_the_page_name_each_fault(tmp_path):
     assert [each["name"] for each in review["never_used"]] == [f"m{index}" for index in range(25, 33)]
     assert f"{worst['class']} and {worst['taken_for']}" in page and "<td>m10</td><td>clay</td><td>sand</td>" in page
     assert "m25; m26" in page
+    (own, _), (rival, _), (plotted, _) = drawn[0]
+    for curves, expected in ((own, spectra[16:24]), (rival, np.delete(spectra[8:16], 1, 0)), (plotted, spectra[9:10])):
+        np.testing.assert_allclose(np.sort(curves, axis=0), np.sort(expected, axis=0), atol=1e-5)
 
 
 def test_use_is_counted_over_all_blocks_and_is_unknown_after_resuming_an_older_store(tmp_path, monkeypatch):

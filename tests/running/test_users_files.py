@@ -179,3 +179,10 @@ def test_the_block_store_takes_no_locks_whatever_its_path(tmp_path):
     with closing(BlockStore(path)) as store, closing(sqlite3.connect(path, timeout=0)) as other:
         store.begin({})
         assert other.execute("SELECT count(*) FROM header").fetchone() == (1,)
+
+
+def test_a_side_file_without_its_raster_is_kept_with_a_warning(out):
+    mine = add_files(out, "dominant.tif.aux.xml")
+    (note,) = publish(out, "dominant.tif", "dominant.tif.aux.xml")
+    assert note.warning and "kept as dominant.old.tif.aux.xml" in note.text
+    assert files_in(out)["dominant.old.tif.aux.xml"] == mine["dominant.tif.aux.xml"]

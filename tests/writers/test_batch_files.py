@@ -48,7 +48,7 @@ def test_the_table_has_every_cube_in_order_of_time(batch, tmp_path):
 
 
 def test_the_page_plots_by_time_and_links_to_the_reports(batch, tmp_path):
-    batch()
+    assert batch()[2].count("compared in") == 1
     page = (tmp_path / "unmixed/cover.html").read_text()
     links = set(re.findall(r'href="([^"]*)"', page))
     assert len(links) == 4 and all(
@@ -58,7 +58,9 @@ def test_the_page_plots_by_time_and_links_to_the_reports(batch, tmp_path):
     points, colour = re.search(r'<polyline points="([^"]*)" fill="none" stroke="([^"]*)"', page).groups()
     x, y = np.array([point.split(",") for point in points.split()], dtype=float).T
     assert (x[1] - x[0]) / (x[2] - x[0]) == pytest.approx(31 / 184, abs=0.001)
-    assert np.corrcoef(y, [float(row["cover_tree"]) for row in rows_of(tmp_path)[:3]])[0, 1] < -0.999
+    heights, percents = np.array(re.findall(r'<path d="M48 ([\d.]+)H.*?>([\d.]+)%<', page), dtype=float)[::-1].T
+    covers = [100 * float(row["cover_tree"]) for row in rows_of(tmp_path)[:3]]
+    np.testing.assert_allclose(np.interp(y, heights, percents), covers, atol=0.05)
     assert colour == json.loads((tmp_path / "unmixed/undated/summary.json").read_text())["cover"][0]["colour"]
 
 

@@ -112,6 +112,9 @@ def test_the_item_is_valid_and_has_the_place_and_date(tmp_path, pair, monkeypatc
         "./stac-item.json"
     }
     assert item.properties["proj:code"] == "EPSG:32633"
+    with rasterio.open(tmp_path / "out/abundances.tif") as raster:
+        assert item.properties["proj:shape"] == list(raster.shape) == [12, 10]
+        assert item.properties["proj:transform"] == list(raster.transform)[:6]
 
 
 @pytest.mark.parametrize("kind", ["coordinates", "control points"])
@@ -147,3 +150,9 @@ def test_footprints_at_the_antimeridian_and_the_pole(pair):
     assert 179 < crossing.bbox[0] < 180 and -180 < crossing.bbox[2] < -179
     assert shape.is_valid and len(shape.geoms) == 2 and shape.area == pytest.approx(0.846, abs=0.01)
     assert footprint(3031, -50_000, 50_000).bbox == pytest.approx([-180, -90, 180, -89.35], abs=0.01)
+
+
+def test_the_closing_lines_name_the_maps_and_not_their_side_files(command, pair):
+    rasters = "cube_unmixed: abundances.tif, diagnostics.tif, dominant.tif"
+    assert f"Output         {rasters}; " in command(*pair, "--dry-run")[1]
+    assert f"Results        {rasters}, summary.json\n" in command(*pair, "--no-report")[1]

@@ -1,16 +1,22 @@
-"""The closing tables, on stdout."""
+"""Prints the closing tables of a run or a dry run, on stdout."""
 
 from typing import Any
 
+import numpy as np
 from rich import box
 from rich.table import Table
 
 from unmix import fraction_meanings
 from unmix.notes import area_text, listed, runs
 from unmix.terminal.messages import plain_console
+from unmix.writers.gis.dominant import DOMINANT
+from unmix.writers.gis.stac_item import ITEM
+from unmix.writers.ownership import SIDE_ENDINGS
 from unmix.writers.summary import Summary
 
 _MOST_ROWS = 15
+# Other programs find these files by themselves, so nobody needs to open them.
+_SIDE_FILES = (*SIDE_ENDINGS, ".qml", ITEM)
 
 
 def print_result(summary: Summary) -> None:
@@ -48,7 +54,8 @@ def print_result(summary: Summary) -> None:
             f"MAE {truth['mae']:.3g}, RMSE {truth['rmse']:.3g}, abundance RSNR {truth['abundance_rsnr_db']:.1f} dB"
         )
     lines["Time"] = f"{summary['timings_s']['total']:.1f} s"
-    lines["Results"] = f"{summary['folder']}: {', '.join(summary['files'])}"
+    results = (name for name in summary["files"] if not name.endswith(_SIDE_FILES))
+    lines["Results"] = f"{summary['folder']}: {', '.join(results)}"
     _print_lines(lines, summary, blank_first=True)
 
 
@@ -59,9 +66,10 @@ def print_plan(summary: Summary) -> None:
         names, outputs = tables["abundances.csv"], ", ".join(tables)
         described = {"Table": f"{cube['path']}: {cube['height']:,} spectra of {cube['bands']} bands"}
     else:
-        size_mb = 4e-6 * cube["height"] * cube["width"] * sum(map(len, summary["rasters"].values()))
         names = summary["rasters"]["abundances.tif"]
-        outputs = f"{', '.join(summary['rasters'])}; {size_mb:,.1f} MB before compression"
+        pixel_bytes = 4 * sum(map(len, summary["rasters"].values())) + np.min_scalar_type(len(names)).itemsize
+        size_mb = 1e-6 * cube["height"] * cube["width"] * pixel_bytes
+        outputs = f"{', '.join([*summary['rasters'], DOMINANT])}; {size_mb:,.1f} MB before compression"
         described = {
             "Cube": f"{cube['path']}: {cube['format']}, {cube['height']} rows × {cube['width']} columns × "
             f"{cube['bands']} bands, {cube['dtype']}, {'georeferenced' if cube['transform'] else 'on no map grid'}"

@@ -10,7 +10,7 @@ from pathlib import Path
 from unmix.errors import OutputError, UnmixError
 from unmix.notes import Note
 from unmix.writers.lock import FolderBusyError, locked
-from unmix.writers.ownership import SIDE_ENDINGS, SUMMARY, Ownership
+from unmix.writers.ownership import SIDE_ENDINGS, SUMMARY, Ownership, raster_of
 
 
 class OutputFolder:
@@ -77,7 +77,8 @@ class OutputFolder:
         return [
             Note("output", f"{self.path / name} is an input, or is not part of an unmix result. {text}", warning=True)
             for name, text in texts.items()
-            if not name.endswith(SIDE_ENDINGS)
+            # A side file is left or renamed with its raster, so the raster's warning covers it.
+            if not (name.endswith(SIDE_ENDINGS) and raster_of(name) in texts)
         ]
 
     def publish(self) -> None:

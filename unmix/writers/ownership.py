@@ -12,6 +12,8 @@ from unmix.errors import OutputError
 SUMMARY = "summary.json"
 REPORT = "report.html"
 # A run that makes one of these cannot do without it. Any other output is skipped when its name is taken.
+# The layers are named here, and not taken from plan.outputs.layers, so that a layer added there is not required too:
+# a command that works today must not be refused because a user's file has a new output's name.
 _LAYERS = ("abundances", "diagnostics", "uncertainty", "residuals")
 _REQUIRED = (*(layer + ending for ending in (".tif", ".csv") for layer in _LAYERS), SUMMARY)
 # A GIS leaves statistics and overviews beside a raster, and would show them for its replacement.
@@ -40,7 +42,7 @@ class Ownership:
         if name in _REQUIRED:
             return False
         if name.endswith(SIDE_ENDINGS):
-            return bool(self._protection(name)) or self.must_skip(name.partition(".tif")[0] + ".tif")
+            return bool(self._protection(name)) or self.must_skip(raster_of(name))
         if name == REPORT and any(map(self._is_taken, _REQUIRED[:2])) and not self._protection(name):
             return False  # it belongs to a result that has lost its summary, and is renamed with that result
         return self._is_taken(name)
@@ -79,6 +81,11 @@ class Ownership:
         """Return why a file may be neither removed nor renamed, if that is so."""
         path = self._folder / name
         return "a folder" if path.is_dir() else "an input of this run" if _identity(path) in self._inputs else None
+
+
+def raster_of(side_file: str) -> str:
+    """Return the name of the raster that a side file belongs to."""
+    return side_file.partition(".tif")[0] + ".tif"
 
 
 def _with_side_files(names: Iterable[str]) -> list[str]:
