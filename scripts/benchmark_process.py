@@ -1,16 +1,18 @@
 """The whole command on large simulated cubes: time against a rasterio and SPAMS script, reads, and memory.
 
-    pip install '.[benchmark]' && python scripts/benchmark_process.py [speed] [scale] [reading] [memory]
+    pip install '.[benchmark]' && python scripts/benchmark_process.py [SECTION ...] [--repeats N] [--baseline FOLDER]
 
-Needs Linux, and about 8 GB in the temporary folder.
+Needs Linux, about 8 GB in the temporary folder, and 6 GB of memory for the script's multispectral run.
 """
 
+import argparse
 import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,7 +24,10 @@ from rasterio.windows import Window
 
 import unmix
 
-SIDE, REPEATS = 1000, 3
+SIDE = 1000
+MULTISPECTRAL_SHAPE = (6000, 5000)
+SAMPLES = Path(__file__).resolve().parent.parent / "data_samples"
+PLACE = {"crs": "EPSG:32611", "transform": rasterio.Affine(30, 0, 0, 0, -30, 4e6), "bigtiff": "if_safer"}
 PEER = """
 import sys, numpy as np, rasterio, spams
 library = np.loadtxt(sys.argv[2], delimiter=",", skiprows=1, ndmin=2, converters={0: len})[:, 1:]
@@ -35,7 +40,8 @@ profile.update(tiled=True, blockxsize=256, blockysize=256)
 with rasterio.open(sys.argv[3], "w", **profile) as out:
     out.write(found.astype(np.float32).toarray(order="C").reshape(-1, out.height, out.width))
 """
-READ_ALONE = "import sys, rasterio; rasterio.open(sys.argv[1]).read()"
+PEER_COLUMNS = ["unmix", "rasterio + SPAMS", "ratio", "solving stage", "writing stage"]
+MAIN = "import unmix.cli; unmix.cli.main()"
 # The command, saying at its end what Linux counted for it.
 COUNTED = """
 import re, sys, unmix.cli
@@ -51,9 +57,11 @@ class Cost(NamedTuple):
     bytes_read: int
 
 
-def python(code, *arguments):
+def python(code, *arguments, **variables):
     started = time.perf_counter()
-    printed = subprocess.check_output([sys.executable, "-c", code, *map(str, arguments)], text=True)
+    printed = subprocess.check_output(
+        [sys.executable, "-c", code, *map(str, arguments)], text=True, env=os.environ | variables
+    )
     return time.perf_counter() - started, printed
 
 
@@ -63,14 +71,11 @@ def command(cube, library, *options):
     return Cost(seconds, peak_kib * 1024 / 1e6, bytes_read)
 
 
-def write_cube(path, height, width):
-    """DC1's mixtures, repeated, with new noise at 30 dB in every pixel."""
-    truth = unmix.open_cube(scenes_folder() / "dc1/truth.tif").values
-    clean = np.einsum("nyx,nb->byx", truth, unmix.read_library(scenes_folder() / "dc1/library.csv").spectra)
+def write_repeated(path, clean, height, width, snr_db=30):
+    """Write reflectance of (bands, rows, cols) repeated to this size, with new noise in every pixel."""
     rows = (1e4 * clean[:, :, np.arange(width) % clean.shape[2]]).astype(np.float32)
-    random, noise = np.random.default_rng(0), np.sqrt(np.mean(rows**2) / 1000)
-    place = {"crs": "EPSG:32611", "transform": rasterio.Affine(30, 0, 0, 0, -30, 4e6), "bigtiff": "if_safer"}
-    with rasterio.open(path, "w", "GTiff", width, height, len(rows), dtype="int16", **place) as cube:
+    random, noise = np.random.default_rng(0), np.sqrt(np.mean(rows**2) / 10 ** (snr_db / 10))
+    with rasterio.open(path, "w", "GTiff", width, height, len(rows), dtype="int16", **PLACE) as cube:
         cube.scales = [1e-4] * len(rows)
         for top in range(0, height, rows.shape[1]):
             part = rows[:, : height - top]
@@ -79,53 +84,100 @@ def write_cube(path, height, width):
     return path
 
 
+@cache
+def write_cube(height=SIDE, width=SIDE):
+    """Write DC1's mixtures, repeated, and return the file's name."""
+    truth = unmix.open_cube(scenes_folder() / "dc1/truth.tif").values
+    clean = np.einsum("nyx,nb->byx", truth, dc1_spectra())
+    return write_repeated(f"{height}x{width}.tif", clean, height, width)
+
+
+def dc1_spectra():
+    return unmix.read_library(scenes_folder() / "dc1/library.csv").spectra
+
+
+def write_spectra(path, spectra):
+    header = ",".join(["name", *(f"B{band + 1}" for band in range(spectra.shape[1]))])
+    lines = [",".join([f"s{index}", *(f"{value:.7g}" for value in row)]) for index, row in enumerate(spectra)]
+    Path(path).write_text("\n".join([header, *lines]))
+    return path
+
+
 def write_library(count):
-    """The first spectra of DC1's library; then the USGS's 498; then mixtures of those, as a very large library."""
-    spectra = unmix.read_library(scenes_folder() / ("dc1" if count <= 240 else "usgs1995") / "library.csv").spectra
+    """Write the first spectra of DC1's library, or the USGS's 498, to which a larger count adds their mixtures."""
+    spectra = dc1_spectra() if count <= 240 else unmix.read_library(scenes_folder() / "usgs1995/library.csv").spectra
     random = np.random.default_rng(0)
     extra = random.dirichlet(np.full(len(spectra), 0.005), max(count - len(spectra), 0)) @ spectra
     spectra = np.vstack([spectra, extra * (1 + 0.003 * random.normal(size=extra.shape))])[:count]
-    lines = [",".join([f"s{index}", *(f"{value:.7g}" for value in row)]) for index, row in enumerate(spectra)]
-    Path(f"{count}.csv").write_text("\n".join([",".join(["name", *(f"B{band + 1}" for band in range(224))]), *lines]))
-    return f"{count}.csv"
+    return write_spectra(f"{count}.csv", spectra)
 
 
-def speed(cube):
+def against_peer(cube, library, repeats):
+    """Return the cells of a row of PEER_COLUMNS. The contenders take turns."""
+    runs = []
+    for _ in range(repeats):
+        seconds = command(cube, library, "--no-report", "--workers", 2).seconds
+        stages = json.loads(Path("out/summary.json").read_text())["timings_s"]
+        runs.append((seconds, python(PEER, cube, library, "peer.tif")[0], stages["solve"], stages["write"]))
+    ours, peer, solving, writing = np.median(runs, axis=0)
+    return [f"{value:.2f}" for value in (ours, peer, peer / ours, solving, writing)]
+
+
+def speed(settings):
+    rows = [[count, *against_peer(write_cube(), write_library(count), settings.repeats)] for count in (9, 240)]
+    print_table(f"Seconds for {SIDE} × {SIDE} × 224 int16 ({machine()})", ["Spectra", *PEER_COLUMNS], rows)
+
+
+def multispectral(settings):
+    """Time random mixtures of four of DC1's spectra, averaged into ten bands."""
+    spectra = np.transpose([part.mean(axis=1) for part in np.array_split(dc1_spectra()[:4], 10, axis=1)])
+    clean = (np.random.default_rng(0).dirichlet(np.full(4, 0.5), (200, 200)) @ spectra).transpose(2, 0, 1)
+    cube = write_repeated("multispectral.tif", clean, *MULTISPECTRAL_SHAPE)
+    rows = [[4, *against_peer(cube, write_spectra("multispectral.csv", spectra), settings.repeats)]]
+    print_table("Seconds for {} × {} × 10 int16".format(*MULTISPECTRAL_SHAPE), ["Spectra", *PEER_COLUMNS], rows)
+
+
+def workers(settings):
     rows = []
     for count in (9, 240):
-        library = write_library(count)
-        runs = [
-            (
-                command(cube, library, "--no-report", "--workers", 2).seconds,
-                json.loads(Path("out/summary.json").read_text())["timings_s"]["write"],
-                command(cube, library, "--no-report", "--workers", 1).seconds,
-                json.loads(Path("out/summary.json").read_text())["timings_s"]["solve"],
-                python(PEER, cube, library, "peer.tif")[0],
-                python(READ_ALONE, cube)[0],
-            )
-            for _ in range(REPEATS)
+        run = write_cube(), write_library(count), "--no-report", "--workers"
+        one, two = np.median([[command(*run, n).seconds for n in (1, 2)] for _ in range(settings.repeats)], axis=0)
+        rows.append([count, *(f"{value:.2f}" for value in (one, two, one / two))])
+    print_table("Seconds by number of workers", ["Spectra", "One", "Two", "One ÷ two"], rows)
+
+
+def area(settings):
+    """Time Berlin repeated to a million pixels. The preset's run is long, so it is made once, amid the others."""
+    berlin = unmix.open_cube(scenes_folder() / "berlin/EnMAP_BerlinUrbanGradient.bsq")
+    cube = write_repeated("berlin.tif", berlin.values / 1e4, SIDE, SIDE, snr_db=np.inf)
+    np.savetxt("berlin_nm.txt", berlin["wavelength"])
+    library = scenes_folder() / "berlin/library_berlin.sli"
+    run = cube, library, "--wavelengths", "berlin_nm.txt", "--class-column", "level_3", "--no-report", "--workers", 2
+    before, preset, after = (command(*run, *more).seconds for more in ((), ("--preset", "area"), ()))
+    defaults = (before + after) / 2
+    rows = [[f"{value:.2f}" for value in (defaults, preset, preset / defaults)]]
+    print_table(f"Seconds for Berlin repeated to {SIDE} × {SIDE}", ["Defaults", "`--preset area`", "Ratio"], rows)
+
+
+def start(settings):
+    """Time the sample, and --help. The first run is left out, because it may compile."""
+    versions = {"This one": {}} | ({"Baseline": {"PYTHONPATH": str(settings.baseline)}} if settings.baseline else {})
+    sample = SAMPLES / "cube.tif", SAMPLES / "library.csv", "--no-report", "--overwrite", "-o"
+    runs = [
+        [
+            [python(MAIN, *words, **variables)[0] for words in ((*sample, name), ["--help"])]
+            for name, variables in versions.items()
         ]
-        two, writing, one, solving, peer, reading = np.median(runs, axis=0)
-        rows.append(
-            [count, *(f"{value:.2f}" for value in (two, peer, peer / two, one, one / two, reading, solving, writing))]
-        )
-    header = [
-        "Spectra",
-        "unmix",
-        "rasterio + SPAMS",
-        "ratio",
-        "unmix, one worker",
-        "one ÷ two workers",
-        "reading alone",
-        "solving stage, one worker",
-        "writing stage, two workers",
+        for _ in range(1 + 3 * settings.repeats)
     ]
-    print_table(f"Seconds for {SIDE} × {SIDE} × 224 int16 ({machine()})", header, rows)
-    helping = np.median([python("import unmix.cli; unmix.cli.main()", "--help")[0] for _ in range(9)])
-    print(f"\nunmix --help: {helping:.2f} s")
+    medians = np.median(runs[1:], axis=0)
+    rows = [[name, *(f"{value:.2f}" for value in row)] for name, row in zip(versions, medians, strict=True)]
+    if settings.baseline:
+        rows.append(["Ratio", *(f"{value:.2f}" for value in medians[0] / medians[1])])
+    print_table("Seconds to start", ["Version", "The sample, `--no-report`", "`--help`"], rows)
 
 
-def reading(cube):
+def reading(settings):
     tiled, deflate = {"tiled": True, "blockxsize": 256, "blockysize": 256}, {"compress": "deflate", "zlevel": 1}
     layouts = {
         "striped": {},
@@ -137,48 +189,58 @@ def reading(cube):
         **{f"ENVI {order}": {"driver": "ENVI", "interleave": order} for order in ("BSQ", "BIL", "BIP")},
     }
     library, rows = write_library(9), []
-    start_up = command(write_cube("tiny.tif", 2, 2), library, "--no-report").bytes_read
+    start_up = command(write_cube(2, 2), library, "--no-report").bytes_read
     for name, layout in layouts.items():
         with tempfile.TemporaryDirectory(dir=".") as folder:
             copy = Path(folder) / "copy"
             with rasterio.Env(GDAL_CACHEMAX=2 * 10**9):
-                rasterio.shutil.copy(cube, copy, **{"driver": "GTiff"} | layout)
+                rasterio.shutil.copy(write_cube(), copy, **{"driver": "GTiff"} | layout)
             cost = command(copy, library, "--no-report")
             times = (cost.bytes_read - start_up) / copy.stat().st_size
         rows.append([name, f"{times:.2f}", f"{cost.peak_mb:.0f}"])
     print_table("Input layouts, 9 spectra", ["Layout", "Bytes read ÷ file size", "Peak MB"], rows)
 
 
-def scale(cube):
-    library, large = write_library(9), write_cube("large.tif", 10 * SIDE, SIDE)
+def scale(settings):
+    library, cube, large = write_library(9), write_cube(), write_cube(10 * SIDE, SIDE)
     costs = {"1 million": command(cube, library), "10 million (4.5 GB)": command(large, library)}
     rows = [[name, f"{cost.seconds:.1f}", f"{cost.peak_mb:.0f}"] for name, cost in costs.items()]
     rows.append(["Ratio", *(f"{ratio:.2f}" for ratio in np.divide(*reversed(costs.values()))[:2])])
     print_table("Ten times the pixels, 9 spectra, report included", ["Pixels", "Seconds", "Peak MB"], rows)
 
 
-def memory(cube):
-    part = write_cube("part.tif", 100, SIDE)
+def memory(settings):
+    cube, part = write_cube(), write_cube(100, SIDE)
     runs = {
         "498 spectra, 1 million pixels": (cube, write_library(498)),
         "498 spectra, 100,000 pixels, `--cog --residuals`": (part, "498.csv", "--cog", "--residuals"),
         "498 spectra, 100,000 pixels, `--preset minerals`": (part, "498.csv", "--preset", "minerals"),
         "498 spectra, 100,000 pixels, `--memory 400MB`": (part, "498.csv", "--memory", "400MB"),
-        "10,000 spectra, 2,500 pixels": (write_cube("small.tif", 50, 50), write_library(10_000)),
+        "10,000 spectra, 2,500 pixels": (write_cube(50, 50), write_library(10_000)),
     }
+    for run in list(runs.values())[2::2]:  # compiles their kernels, which would count towards the peak
+        command(write_cube(8, 8), *run[1:], "--no-report")
     rows = [[name, f"{command(*run).peak_mb:.0f}"] for name, run in runs.items()]
     print_table("Peak memory, report included", ["Run", "MB"], rows)
 
 
 def main():
+    sections = {each.__name__: each for each in (start, speed, multispectral, area, workers, scale, reading, memory)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(sections)}; by default all")
+    parser.add_argument("--repeats", type=int, default=3, help="runs behind each median")
+    parser.add_argument("--baseline", type=os.path.abspath, help="a checkout of another version, for `start`")
+    settings = parser.parse_args()
+    if unknown := set(settings.sections) - set(sections):
+        parser.error(f"there is no section {', '.join(unknown)}")
     os.environ["UNMIX_TEST_DATA"] = str(scenes_folder().parent.resolve())
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        cube = write_cube("cube.tif", SIDE, SIDE)
-        command(write_cube("tiny.tif", 2, 2), write_library(9), "--preset", "minerals")  # compiles the kernels
-        for section in (speed, scale, reading, memory):
-            if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
-                section(cube)
+        for count in (4, 9, 240):  # compiles the kernels, which differ with the library's size
+            command(write_cube(8, 8), write_library(count), "--no-report")
+        for name in settings.sections or sections:
+            sections[name](settings)
 
 
 if __name__ == "__main__":
