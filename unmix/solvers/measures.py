@@ -52,7 +52,7 @@ class FitMeter:
         self._endmembers[:, : endmembers.shape[1]] = endmembers
 
     def measure(self, weights: np.ndarray, observed: np.ndarray) -> FitMeasures:
-        """The fit is weights @ endmembers. NaN in `observed` (pixels, bands) marks a band to leave out."""
+        """Measure the fit weights @ endmembers. NaN in `observed` (pixels, bands) marks a band to leave out."""
         per_pixel = np.empty((6, len(observed)))
         per_band = aligned_zeros(4, self._endmembers.shape[1])
         members = np.empty(len(self._endmembers), dtype=np.int64)

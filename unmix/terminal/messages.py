@@ -3,15 +3,18 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
+from typing import TYPE_CHECKING
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 from rich.text import Text
 
 from unmix.notes import logger
 from unmix.readers.addresses import without_secrets
 from unmix.running.batch import is_debugging
 from unmix.terminal.native_output import native_stderr_switch
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 _STAGES = {"plan": "Planning", "solve": "Unmixing", "write": "Writing", "report": "Drawing the report"}
 _PREFIXES = {logging.WARNING: ("warning: ", "yellow"), logging.ERROR: ("error: ", "red")}
@@ -28,22 +31,23 @@ def plain_console(stderr: bool = False) -> Console:
     return _Console(stderr=stderr, markup=False, emoji=False, highlight=False)
 
 
+def _progress_bar(console: Console) -> "Progress":
+    """Return a bar with one hidden task. Only a run in a terminal waits for its import."""
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+    columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
+    bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    bar.add_task("", total=1.0, visible=False)
+    return bar
+
+
 class Messages(logging.Handler):
     def __init__(self, quiet: bool) -> None:
         super().__init__(logging.WARNING if quiet else logging.INFO)
         self._console = plain_console(stderr=True)
-        self._bar = Progress(
-            TextColumn("{task.description}"),
-            BarColumn(),
-            TaskProgressColumn(),
-            TimeRemainingColumn(),
-            console=self._console,
-            transient=True,
-            redirect_stdout=False,
-        )
+        self._bar = _progress_bar(self._console) if self._console.is_interactive and not quiet else None
         self._mute_libraries: Callable[[bool], object] = lambda muted: None
-        self._shows_bar = self._console.is_interactive and not quiet
-        self._stage, self._task = "", self._bar.add_task("", total=1.0, visible=False)
+        self._stage = ""
 
     def emit(self, record: logging.LogRecord) -> None:
         text = without_secrets(self.format(record))
@@ -56,8 +60,10 @@ class Messages(logging.Handler):
             self._stage = stage
             # libtiff prints a line of its own for every write that a full disk refuses, past GDAL's error handling.
             self._mute_libraries(stage == "write" and not is_debugging())
-            self._bar.reset(self._task, description=_STAGES[stage], visible=True)
-        self._bar.update(self._task, completed=share)
+            if self._bar:
+                self._bar.reset(self._bar.task_ids[0], description=_STAGES[stage], visible=True)
+        if self._bar:
+            self._bar.update(self._bar.task_ids[0], completed=share)
 
     @contextmanager
     def shown(self) -> Iterator[None]:
@@ -67,7 +73,7 @@ class Messages(logging.Handler):
         # matplotlib would otherwise remark on its font cache, and on a home folder that it cannot write to.
         logging.getLogger("matplotlib").setLevel(logging.ERROR)
         try:
-            with native_stderr_switch() as self._mute_libraries, self._bar if self._shows_bar else nullcontext():
+            with native_stderr_switch() as self._mute_libraries, self._bar or nullcontext():
                 yield
         finally:
             logger.removeHandler(self)

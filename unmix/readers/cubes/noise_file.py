@@ -9,7 +9,6 @@ import numpy as np
 from unmix.errors import InputError
 from unmix.readers.cubes.aligned import corner_in
 from unmix.readers.cubes.cube import Cube, Window
-from unmix.readers.cubes.formats import emit, spectra_table
 from unmix.readers.cubes.noise_list import read_noise_list
 from unmix.readers.cubes.opening import read_cube
 from unmix.readers.cubes.request import Request
@@ -39,6 +38,8 @@ def open_noise(path: str, cube: Cube) -> NoiseImage | np.ndarray:
         if cube.sample_names is None or (image := _table_like(request, cube)) is None:
             return read_noise_list(path, cube.band_count, cube.wavelength_nm)
     else:
+        from unmix.readers.cubes.formats import emit
+
         image = emit.read_uncertainty(request, cube) if emit.recognises(request) else read_cube(request)
     if (corner := corner_in(path, image.grid, cube.grid)) is None:
         raise InputError(
@@ -50,6 +51,8 @@ def open_noise(path: str, cube: Cube) -> NoiseImage | np.ndarray:
 
 def _table_like(request: Request, cube: Cube) -> Cube | None:
     """Return a table that has a row of noise for each of the cube's spectra, or None if the file is not one."""
+    from unmix.readers.cubes.formats import spectra_table
+
     with suppress(InputError):
         table = spectra_table.read(request)
         if table.grid.height != cube.grid.height or table.grid.height == 1:

@@ -29,7 +29,7 @@ class KernelCache:
         finally:
             numba.config.CACHE_DIR = usual
         with suppress(AttributeError):
-            _load_without_compiler(dispatcher._cache)
+            _load_without_compiler(dispatcher)
 
     def remove_damaged(self) -> None:
         with suppress(OSError):
@@ -53,12 +53,12 @@ class KernelCache:
         return [(code, code.with_suffix(".sha256")) for code in self._folder.rglob("*.nbc")]
 
 
-def _load_without_compiler(numba_cache: Any) -> None:
+def _load_without_compiler(dispatcher: Any) -> None:
     """Load cached code without first importing all that numba can compile, which takes 0.3 s.
 
     This uses numba's private parts, so the usual way is taken if any of them fails.
     """
-    load_usually = numba_cache.load_overload
+    numba_cache, load_usually = dispatcher._cache, dispatcher._cache.load_overload
 
     def load(signature: Any, context: Any) -> Any:
         with suppress(Exception):
@@ -70,6 +70,8 @@ def _load_without_compiler(numba_cache: Any) -> None:
         return load_usually(signature, context)
 
     numba_cache.load_overload = load
+    # This hook searches every installed package for numba extensions. Compiling does so anyway, and loading needs none.
+    dispatcher._compilation_chain_init_hook = lambda: None
 
 
 def _checksum(path: Path) -> bytes:
