@@ -24,6 +24,7 @@ GDAL_ERRORS: tuple[type[Exception], ...] = tuple(
 )
 # Each block is read once, so GDAL's cache (5% of RAM by default) would only hold dead data.
 CACHE_BYTES = 32_000_000
+GDAL_CACHES_BANDS_BELOW = 128  # with fewer, reading one band of a pixel-interleaved block caches them all
 _SETTINGS = {"GDAL_CACHEMAX": CACHE_BYTES, "CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO"}
 _FOR_DISPLAY = re.compile(
     r'<Histograms>.*?</Histograms>|<MDI key="STATISTICS_[^<]*</MDI>|</?(PAMDataset|PAMRasterBand|Metadata)\b[^>]*>',

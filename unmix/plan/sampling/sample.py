@@ -16,7 +16,7 @@ from unmix.plan.sampling.places import REGION_SIDE, Places, choose_places, count
 from unmix.plan.sampling.scene_pixels import read_keep
 from unmix.readers.cubes.cube import Cube, Window, reading_shape
 from unmix.readers.fill_values import USUAL_FILL
-from unmix.readers.gdal import CACHE_BYTES
+from unmix.readers.gdal import CACHE_BYTES, GDAL_CACHES_BANDS_BELOW
 
 _PIXELS_PER_REGION = 256
 _PIXELS_PER_SEGMENT = 64
@@ -26,7 +26,6 @@ _WIDENING = 4
 _DENSE_ROWS = 0.25  # with this share of the rows chosen, one long read is quicker than many short ones
 _DENSE_WINDOW_PIXELS = 16384
 _BYTES_IN_HAND = 64_000_000  # of blocks, over all threads
-_GDAL_CACHES_BANDS_BELOW = 128
 _JUDGED_AT_ONCE = 2048
 
 
@@ -106,7 +105,7 @@ def _read_sample(cube: Cube, mask: Mask | None, places: Places, count: int, seed
     shape = reading_shape(cube, _DENSE_WINDOW_PIXELS if places.rows.mean() >= _DENSE_ROWS else 1)
     windows = _windows(cube, places, shape)
     # With fewer bands GDAL caches every band of a block, and threads that overfill its cache evict each other's.
-    budget = CACHE_BYTES if cube.band_count < _GDAL_CACHES_BANDS_BELOW else _BYTES_IN_HAND
+    budget = CACHE_BYTES if cube.band_count < GDAL_CACHES_BANDS_BELOW else _BYTES_IN_HAND
     threads = min(max(budget // (math.prod(shape) * cube.band_count * cube.dtype.itemsize), 1), workers)
     kept = [Sample(np.empty((0, cube.band_count), cube.dtype), np.empty(0, int), np.empty(0, int))]
     with ThreadPoolExecutor(threads, thread_name_prefix="unmix") as pool:

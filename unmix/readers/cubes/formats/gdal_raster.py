@@ -1,10 +1,11 @@
-"""GeoTIFF, COG, VRT and any other raster that GDAL opens."""
+"""Reads GeoTIFF, COG, VRT and any other raster that GDAL opens."""
 
 import math
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -24,13 +25,22 @@ from unmix.readers.cubes.request import Request
 from unmix.readers.cubes.side_header import raster_path, with_side_header
 from unmix.readers.cubes.wyvern_scale import has_wyvern_bands, with_wyvern_scale
 from unmix.readers.envi_header import headers_beside
-from unmix.readers.gdal import blocks_are_on_disk, files_behind, gdal_errors, grid_of, open_dataset
+from unmix.readers.gdal import (
+    CACHE_BYTES,
+    GDAL_CACHES_BANDS_BELOW,
+    blocks_are_on_disk,
+    files_behind,
+    gdal_errors,
+    grid_of,
+    open_dataset,
+)
 from unmix.readers.limits import check_cube_size
 from unmix.readers.signatures import ORDER, is_tiff
 from unmix.readers.text.encodings import first_bytes
 
 _LARGE_BLOCK_BYTES = 64_000_000
 _BAND_RUN_BYTES = 128_000
+_PLANE_GAP = 32  # values
 _decoding_large_block = threading.Lock()
 _FORMATS = "Give a GeoTIFF, VRT, netCDF or HDF5 file, an ENVI file with its .hdr, or a product that unmix reads."
 DAMAGED = "The file is damaged or incomplete: copy it again."
@@ -46,7 +56,8 @@ class RasterLayout:
 
     def read(self, dataset: Any, window: Window) -> np.ndarray:
         place = RasterWindow.from_slices(*window.slices)
-        with decoding_turn(math.prod(dataset.block_shapes[0]) * len(self.bands) * self.dtype.itemsize):
+        block_bytes = math.prod(dataset.block_shapes[0]) * len(self.bands) * self.dtype.itemsize
+        with decoding_turn(block_bytes), _cache_turn(dataset):
             image = self._read_planes(dataset, place).transpose(1, 2, 0)
         if self.mask_band is not None:
             read = dataset.read if self.mask_band else dataset.read_masks
@@ -55,7 +66,10 @@ class RasterLayout:
 
     def _read_planes(self, dataset: Any, place: RasterWindow) -> np.ndarray:
         if len(set(dataset.dtypes)) == 1:
-            return dataset.read(self.bands, window=place, out_dtype=self.dtype)
+            # Planes a power of two apart share their places in the processor's cache, and are slow to interleave.
+            spaced = np.empty((len(self.bands), place.height * place.width + _PLANE_GAP), dtype=self.dtype)
+            planes = spaced[:, :-_PLANE_GAP].reshape(-1, place.height, place.width)
+            return dataset.read(self.bands, window=place, out=planes)
         return np.stack([dataset.read(band, window=place, out_dtype=self.dtype) for band in self.bands])
 
 
@@ -85,6 +99,22 @@ class _RasterSource:
 def decoding_turn(block_bytes: int) -> AbstractContextManager[Any]:
     """Make large blocks take turns, because GDAL holds two more copies of a block while it decodes it."""
     return _decoding_large_block if block_bytes > _LARGE_BLOCK_BYTES else nullcontext()
+
+
+def _cache_turn(dataset: Any) -> AbstractContextManager[Any]:
+    """Let only as many threads read as GDAL's cache holds blocks, if it caches every band of each.
+
+    More would evict each other's bands, and GDAL would copy out all the bands again for each one that it is asked for.
+    """
+    if dataset.interleaving != Interleaving.pixel or not 1 < dataset.count < GDAL_CACHES_BANDS_BELOW:
+        return nullcontext()
+    block_bytes = math.prod(dataset.block_shapes[0]) * dataset.count * np.dtype(dataset.dtypes[0]).itemsize
+    return _turns(CACHE_BYTES // block_bytes) if block_bytes < CACHE_BYTES else nullcontext()
+
+
+@cache
+def _turns(at_once: int) -> threading.Semaphore:
+    return threading.Semaphore(at_once)
 
 
 def recognises(request: Request) -> bool:
