@@ -1,4 +1,4 @@
-"""The one plain function from a block of stored pixels and the plan to results."""
+"""Provides the one plain function from a block of stored pixels and the plan to results."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,7 +16,9 @@ from unmix.readers.cubes.cube import Window
 
 # Pixels are solved a chunk at a time, so that their float64 copies stay in the processor's cache.
 _CHUNK_PIXELS = 2048
-_CHUNK_VALUES = 1_000_000
+_MOST_CHUNK_VALUES = 1_000_000
+_LEAST_CHUNK_VALUES = 160_000  # with fewer, numpy's calls would cost more than their work
+_FEW_COLUMNS = 16
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class BlockResult:
         return is_valid(self.state)
 
     def image(self, layer: str) -> np.ndarray:
-        """(bands, rows, cols), with NaN at nodata."""
+        """Return a layer as (bands, rows, cols), with NaN at nodata."""
         image = np.full((len(self.layers[layer]), *self.state.shape), np.nan, dtype=np.float32)
         image[:, self.valid] = self.layers[layer]
         return image
@@ -60,7 +62,7 @@ def unmix_block(plan: Plan, block: Block) -> BlockResult:
         if chunk is not None:
             stop = solved + len(chunk.observed)
             residual_sums += _record(plan, chunk, {name: layer[:, solved:stop] for name, layer in layers.items()})
-            solved, peaks = stop, np.fmax(peaks, chunk.estimate.abundances.max(axis=0))
+            solved, peaks = stop, np.fmax(peaks, _column_maxima(chunk.estimate.abundances))
     state = np.concatenate(states).reshape(block.core.height, block.core.width)
     if block.causes is not None:
         state = np.where(state == PixelState.MASKED, block.causes, state)
@@ -82,7 +84,8 @@ def solve_chunks(plan: Plan, block: Block) -> Iterator[tuple[np.ndarray, SolvedP
     noise = None if block.noise is None else block.noise[core].reshape(pixels, -1)
     context = _context(plan, model.smoother, block) if model.smoother else None
 
-    size = max(16, min(_CHUNK_PIXELS, _CHUNK_VALUES // max(model.endmembers.shape)))
+    values = max(model.endmembers.shape)
+    size = max(16, _LEAST_CHUNK_VALUES // values, min(_CHUNK_PIXELS, _MOST_CHUNK_VALUES // values))
     for start in range(0, pixels, size):
         chunk = slice(start, start + size)
         observed, state = decode(decoding, stored[chunk], None if keep is None else keep[chunk])
@@ -101,6 +104,11 @@ def solve_chunks(plan: Plan, block: Block) -> Iterator[tuple[np.ndarray, SolvedP
         if model.noise and reweighted:
             estimate = model.noise.with_spread(estimate, observed, reweighted)
         yield state, SolvedPixels(observed, partial, estimate, model.measure(estimate, observed))
+
+
+def _column_maxima(values: np.ndarray) -> np.ndarray:
+    """Return the largest value of each column. numpy reduces short rows slowly, so those are transposed first."""
+    return (np.asfortranarray(values) if values.shape[1] < _FEW_COLUMNS else values).max(axis=0)
 
 
 def _reweighted(plan: Plan, observed: np.ndarray, stored_noise: np.ndarray | None) -> Reweighted | None:

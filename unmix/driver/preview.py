@@ -1,4 +1,4 @@
-"""A bounded, evenly thinned copy of the results, from which the report is drawn."""
+"""Makes a bounded, evenly thinned copy of the results, from which the report is drawn."""
 
 import math
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ class Preview:
     true_colour: bool
 
     def thinned(self, window: Window) -> Window:
-        """Where the preview's pixels that lie within `window` are in the preview."""
+        """Return the part of the preview that comes from this window of the scene."""
         row, col = math.ceil(window.row / self.stride), math.ceil(window.col / self.stride)
         bottom = math.ceil((window.row + window.height) / self.stride)
         right = math.ceil((window.col + window.width) / self.stride)

@@ -1,11 +1,13 @@
 """Sums up the fit for summary.json: the percentiles of each diagnostic, and the patches that fit poorly."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 from affine import Affine
 
+from unmix.cores import usable_cores
 from unmix.driver.tally import Tally, band_statistics
 from unmix.options.parsers import numbers_text
 from unmix.plan.scene import Plan
@@ -17,6 +19,7 @@ from unmix.writers.store import BlockStore, band_groups
 _PERCENTILES = {"p5": 5, "p25": 25, "median": 50, "p75": 75, "p95": 95}
 _MOST_PIXELS = 250_000
 _READ_SHAPE = (256, 4096)
+_MOST_THREADS = 2  # each holds a window of about 20 MB
 _PATCH_EXAMPLES = 12
 # Extraction samples a few rows of a few regions, which can miss a smaller share of a larger scene.
 _WELL_SAMPLED_PIXELS, _WELL_SAMPLED_SHARE = 100_000, 0.02
@@ -28,21 +31,24 @@ def describe_fit(
     """Return the figures of each diagnostic, and the patches of poor fit, from one pass over the saved blocks."""
     names, statistics = plan.layers["diagnostics"], band_statistics(tally, "diagnostics")
     step, stride = math.ceil(valid / _MOST_PIXELS), math.ceil(math.sqrt(grid.height * grid.width / _MOST_PIXELS))
-    samples: dict[str, list[np.ndarray]] = {name: [] for name in names}
     shape = math.ceil(grid.height / stride), math.ceil(grid.width / stride)
     maps = {"rmse": np.empty(shape), "rsnr_db": np.empty(shape)}
-    for window in grid.window.split(*_READ_SHAPE):
-        for bands in band_groups(len(names)):
-            for band, values in zip(bands, store.read("diagnostics", bands, window), strict=True):
-                samples[names[band]].append(values[~np.isnan(values)][::step].copy())
-                if names[band] in maps:
-                    thinned = values[-window.row % stride :: stride, -window.col % stride :: stride]
-                    place = Window(math.ceil(window.row / stride), math.ceil(window.col / stride), *thinned.shape)
-                    maps[names[band]][place.slices] = thinned
+
+    def thin(window: Window) -> list[np.ndarray]:
+        """Fill the window's part of the maps, and return a sample of each diagnostic's values in it."""
+        images = [image for bands in band_groups(len(names)) for image in store.read("diagnostics", bands, window)]
+        for name, whole in maps.items():
+            thinned = images[names.index(name)][-window.row % stride :: stride, -window.col % stride :: stride]
+            place = Window(math.ceil(window.row / stride), math.ceil(window.col / stride), *thinned.shape)
+            whole[place.slices] = thinned
+        return [_every_nth_known(image.ravel(), step) for image in images]
+
+    with ThreadPoolExecutor(min(plan.options.workers or usable_cores(), _MOST_THREADS)) as pool:
+        samples = list(pool.map(thin, grid.window.split(*_READ_SHAPE)))
 
     described = {}
     for band, name in enumerate(names):
-        sample = np.concatenate(samples[name])
+        sample = np.concatenate([of_window[band] for of_window in samples])
         if name != "status" and sample.size:
             percentiles = np.percentile(sample, list(_PERCENTILES.values()))
             described[name] = {key: statistics[key][band] for key in ("mean", "minimum", "maximum")}
@@ -52,6 +58,11 @@ def describe_fit(
         if valid > _WELL_SAMPLED_PIXELS and patch["pixels"] < _WELL_SAMPLED_SHARE * valid:
             patch["bounds"] = _bounds_around(patch["box"], grid)
     return described, patches
+
+
+def _every_nth_known(values: np.ndarray, step: int) -> np.ndarray:
+    missing = np.isnan(values)
+    return (values[~missing] if missing.any() else values)[::step].copy()
 
 
 def suggest_extraction(plan: Plan, patches: list[dict[str, Any]]) -> str | None:
