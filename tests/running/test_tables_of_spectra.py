@@ -204,3 +204,14 @@ def test_the_worst_fits_of_a_long_table_are_plotted_first(library, tmp_path, mon
     unmix.unmix_file(write_samples(tmp_path / "a.csv", spectra, [f"s{n}" for n in range(30)]), library, tmp_path / "a")
     plotted = re.findall(r"<figcaption>(s\d+):", (tmp_path / "a/report.html").read_text("utf-8"))
     assert plotted[:3] == ["s21", "s4", "s13"] and len(set(plotted)) == 18
+
+
+def test_the_report_judges_the_library_and_names_the_sample_of_a_new_endmember(tmp_path, monkeypatch):
+    scene = make_scene(60, 1)
+    spectra = np.vstack([0.7 * scene.pixels[:, 0] + 0.3 * scene.spectra[0], scene.spectra[3]])
+    samples = write_samples(tmp_path / "a.csv", spectra, [*range(60), "pure"])
+    library = write_library(tmp_path / "b.csv", np.vstack([scene.spectra[:3], 0.9 * (np.arange(40) % 2)]))
+    monkeypatch.setattr(FitPlot, "draw", lambda *given: "")
+    unmix.unmix_file(samples, library, tmp_path / "out", extract=1)
+    page = (tmp_path / "out/report.html").read_text("utf-8")
+    assert 'id="separability"' in page and "of any sample:\nm3." in page and "<td>pure</td>" in page

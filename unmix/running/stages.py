@@ -194,7 +194,7 @@ class Run:
             self._summary["library_review"] = review_library(self.cube, job.plan, self._library, cover, used)
             summary = self._summary_so_far()
             if job.preview is None:
-                page = render_fits(job, store, summary)
+                page = render_fits(job, self._library, store, summary)
             else:
                 content = gather_content(job, job.preview, self._library, store, summary)
                 page = render_report(content, self._library, summary)

@@ -4,16 +4,19 @@ import matplotlib
 
 from unmix import fraction_meanings
 from unmix.driver.task import Job
+from unmix.readers.libraries.library import Library
 from unmix.writers.report.band_axis import BandAxis
+from unmix.writers.report.endmember_section import endmember_parts
 from unmix.writers.report.fits import figures
 from unmix.writers.report.fits.content import gather_fits
+from unmix.writers.report.library_section import library_parts
 from unmix.writers.report.maps import OTHER
 from unmix.writers.report.templates import load_template
 from unmix.writers.store import BlockStore
 from unmix.writers.summary import Summary
 
 
-def render_fits(job: Job, store: BlockStore, summary: Summary) -> str:
+def render_fits(job: Job, library: Library, store: BlockStore, summary: Summary) -> str:
     content, plan = gather_fits(job, store), job.plan
     colours = [band["colour"] for band in summary["cover"]]
     axis = BandAxis.of(plan.match, job.cube.band_count)
@@ -27,7 +30,13 @@ def render_fits(job: Job, store: BlockStore, summary: Summary) -> str:
             paired = dict(zip(plan.pairing.truth_band_of_output.tolist(), colours, strict=True))
             truth_colours = [paired.get(band, OTHER) for band in range(len(plan.pairing.names))]
             truth_image = figures.truth_plot(*content.scored, truth_colours)
+        review = library_parts(plan, axis, library, summary)
+        endmembers = endmember_parts(plan, axis, library, summary)
     return load_template("fits/fits.html.jinja").render(
+        review,
+        library=library,
+        endmembers=endmembers,
+        sample_names=job.cube.sample_names,
         summary=summary,
         meaning=fraction_meanings.meaning(summary),
         names=plan.outputs.names,
