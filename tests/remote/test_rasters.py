@@ -2,6 +2,7 @@ import logging
 import pickle
 import subprocess
 import sys
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ import unmix.running.stages
 from unmix.errors import InputError, UnmixError
 from unmix.options import Options
 from unmix.readers.cubes.cube import Window
+from unmix.readers.cubes.formats.remote import libgdal
 from unmix.readers.cubes.formats.remote.network import has_aws_credentials
 from unmix.readers.cubes.opening import read_scene
 
@@ -253,7 +255,33 @@ def test_a_local_file_loads_no_network_code(pair):
 def test_a_server_that_turns_away_a_share_of_the_requests(server, scheme, period):
     pixels = np.random.default_rng(0).random((128, 256, 3), np.float32)
     write_tiff(server.folder / "bucket/a.tif", pixels, **TILED)
-    server.fault = lambda seen: 503 if len(server.seen) % period == 0 else None
+    server.fault = lambda seen: None if sum(each.path == seen.path for each in server.seen) % period else 503
     address = f"{server.url}/bucket/a.tif{SIGNED}" if scheme == "http" else "s3://bucket/a.tif"
     cube = read_scene(address, Options())
     np.testing.assert_array_equal(cube.source.read(Window(0, 0, 128, 40)), pixels[:, :40])
+
+
+def test_a_side_file_that_is_turned_away_is_never_left_out(server, monkeypatch):
+    monkeypatch.setenv("GDAL_HTTP_MAX_RETRY", "1")
+    pixels = np.random.default_rng(0).random((64, 96, 3), np.float32)
+    path = write_tiff(server.folder / "a.tif", pixels, crs=None, transform=None, **TILED)
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False), rasterio.open(path, "r+") as raster:
+        raster.write_mask(pixels[..., 0] > 0.2)
+    path.with_suffix(".tfw").write_text("30\n0\n0\n-30\n15\n-15\n")
+    address, expected = f"{server.url}/a.tif", unmix.open_cube(path).load()
+    assert unmix.open_cube(address).equals(expected) and expected.isnull().any() and "x" in expected.coords
+
+    def part(seen):
+        return seen.method, seen.path, seen.headers.get("Range")
+
+    for failing in {part(seen) for seen in server.seen if (server.folder / seen.path[1:]).exists()}:
+        server.fault = lambda seen, failing=failing: 503 if part(seen) == failing else None
+        with suppress(UnmixError):
+            assert unmix.open_cube(address).equals(expected), failing
+
+    server.fault = lambda seen: None
+    cube = read_scene(address, Options())
+    libgdal.forget(f"/vsicurl/{address}.msk")
+    server.fault = lambda seen: 503 if seen.path.endswith(".msk") and part(seen)[2] not in (None, "bytes=0-0") else None
+    with pytest.raises(UnmixError, match="--resume"):
+        cube.source.read(cube.grid.window)

@@ -28,7 +28,7 @@ class PlainTiffSource:
         with reading(self.path), self.path.open("rb", buffering=512) as file:
             for row, run in enumerate(runs, start=window.row):
                 file.seek(self.start + (row * self.width + window.col) * self.bands * self.dtype.itemsize)
-                if file.readinto(run) < len(run):
+                if file.readinto(run) < len(run):  # type: ignore[attr-defined]
                     raise InputError(f"{self.path}: is truncated. Copy the file again.")
         return image
 

@@ -26,6 +26,7 @@ from unmix.readers.cubes.formats.remote.network import (
 from unmix.readers.cubes.formats.remote.pixels import GdalError, fetch_metadata, opened_handle, read_pixels
 from unmix.readers.cubes.products.decoded_tiles import decoded_tile
 from unmix.readers.gdal import READING_ERRORS, innermost_message, open_dataset
+from unmix.readers.signatures import is_tiff
 
 # GDAL only reports these, and goes on without the tag, mask or tile that it could not read.
 _READ_FAILURE = re.compile(
@@ -33,6 +34,7 @@ _READ_FAILURE = re.compile(
     r"|bytes instead|TIFFReadDirectory ?(\(\))? failed|HTTP \w+ code.*: (408|429|5\d\d)",
     re.IGNORECASE,
 )
+_WORLD_FILE = re.compile(rb"(\s*[-+.\d][-+.,\deE]*\s){5}")
 _MOST_CHECKED_FILES = 16
 _MOST_KEPT_BYTES = 128_000_000
 _LEAST_KEPT_PIXELS = 4096
@@ -50,13 +52,13 @@ class RemoteDataset:
         """Return what `look` finds in rasterio's dataset."""
 
         def use(handle: int, messages: list[str]) -> Result:
-            fetch_metadata(handle)
+            used, is_placed = fetch_metadata(handle)
+            # GDAL takes a side file that it fails to fetch for one that does not exist.
+            if lost := [name for name in self._side_files(is_placed) if name not in used]:
+                messages.append(f"cannot read {public_name(lost[0])}")
             if _read_failure(messages):
                 raise GdalError
             with open_dataset(self.gdal_name) as dataset:
-                # GDAL takes a side file that it fails to fetch for one that does not exist.
-                if lost := {name for name in self._side_files if name not in dataset.files}:
-                    messages.append(f"cannot read {public_name(lost.pop())}")
                 return look(dataset)
 
         return self._with_retries(use, is_opening=True)
@@ -94,9 +96,16 @@ class RemoteDataset:
         assert image is not None
         return image
 
-    @property
-    def _side_files(self) -> list[str]:
-        return [file.gdal_name for file in self.files if file.gdal_name == f"{self.gdal_name}.aux.xml"]
+    def _side_files(self, is_placed: bool) -> list[str]:
+        """Return the files on the server that GDAL must have read for this dataset."""
+        name, needs_world_file = self.gdal_name, not is_placed and bool(self.files) and is_tiff(self.files[0].head)
+        return [
+            file.gdal_name
+            for file in self.files
+            if file.gdal_name == f"{name}.aux.xml"
+            or (file.gdal_name == f"{name}.msk" and is_tiff(file.head))
+            or (file.gdal_name == f"{name.rpartition('.')[0]}.tfw" and needs_world_file and _is_world(file))
+        ]
 
     def _with_retries(self, use: Callable[[int, list[str]], Result], is_opening: bool) -> Result:
         """Send the first attempt's requests together, and those of a later one in turn, each with its own retries."""
@@ -124,6 +133,10 @@ class RemoteDataset:
             return result
         cause = f"cannot be read ({fault})"
         raise RequestError(self.name, cause, "Check the connection and that the file is whole", may_pass=True)
+
+
+def _is_world(file: RemoteFile) -> bool:
+    return bool(_WORLD_FILE.match(file.head))
 
 
 def _read_failure(messages: list[str]) -> str | None:

@@ -49,6 +49,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "GDALGetMaskFlags": (c_int, c_void_p),
     "GDALGetMetadata": (c_void_p, c_void_p, c_char_p),
     "GDALGetFileList": (POINTER(c_char_p), c_void_p),
+    "GDALGetGeoTransform": (c_int, c_void_p, c_void_p),
     "GDALGetMaskBand": (c_void_p, c_void_p),
     "GDALRasterIO": (c_int, c_void_p, *[c_int] * 5, c_void_p, *[c_int] * 5),
     "GDALDatasetRasterIO": (c_int, c_void_p, *[c_int] * 5, c_void_p, *[c_int] * 4, POINTER(c_int), *[c_int] * 3),
@@ -140,9 +141,14 @@ def collected_messages() -> Iterator[list[str]]:
         library().CPLPopErrorHandler()
 
 
-def _headers(texts: Any) -> dict[str, str]:
+def texts_in(texts: Any) -> list[str]:
+    """Return the items of one of GDAL's lists of texts."""
     lines = itertools.takewhile(bool, (texts[place] for place in itertools.count())) if texts else ()
-    return {key.lower(): value.strip() for key, _, value in (_text(line).partition("=") for line in lines)}
+    return list(map(_text, lines))
+
+
+def _headers(texts: Any) -> dict[str, str]:
+    return {key.lower(): value.strip() for key, _, value in (line.partition("=") for line in texts_in(texts))}
 
 
 def _text(raw: bytes | None) -> str:

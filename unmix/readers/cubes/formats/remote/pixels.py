@@ -6,14 +6,15 @@ rasterio only logs the report.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from ctypes import c_int
+from ctypes import c_double, c_int
 
 import numpy as np
 from rasterio.dtypes import dtype_rev
+from rasterio.enums import MaskFlags
 
 from unmix.readers.cubes.cube import Window
 from unmix.readers.cubes.formats.gdal_raster import RasterLayout
-from unmix.readers.cubes.formats.remote.libgdal import library
+from unmix.readers.cubes.formats.remote.libgdal import library, texts_in
 
 _READ = 0  # both GA_ReadOnly and GF_Read
 
@@ -32,17 +33,19 @@ def opened_handle(name: str) -> Iterator[int]:
         library().GDALClose(handle)
 
 
-def fetch_metadata(handle: int) -> None:
-    """Bring a raster's directories and side files into GDAL's cache.
+def fetch_metadata(handle: int) -> tuple[list[str], bool]:
+    """Bring a raster's directories and side files into GDAL's cache. Return its files, and whether it has a transform.
 
     rasterio would fetch them while it holds the GIL, which stops every thread for as long as the server takes.
     """
     gdal = library()
-    gdal.CSLDestroy(gdal.GDALGetFileList(handle))
+    files = texts_in(listing := gdal.GDALGetFileList(handle))
+    gdal.CSLDestroy(listing)
     for domain in (b"SUBDATASETS", b"RPC"):
         gdal.GDALGetMetadata(handle, domain)
     if gdal.GDALGetRasterCount(handle):
         gdal.GDALGetMaskFlags(gdal.GDALGetRasterBand(handle, 1))
+    return files, not gdal.GDALGetGeoTransform(handle, (c_double * 6)())
 
 
 def read_pixels(handle: int, layout: RasterLayout, window: Window, shape: tuple[int, int]) -> np.ndarray:
@@ -56,6 +59,9 @@ def read_pixels(handle: int, layout: RasterLayout, window: Window, shape: tuple[
         raise GdalError
     if layout.mask_band is not None:
         band, mask = gdal.GDALGetRasterBand(handle, layout.mask_band or 1), np.empty((height, width), np.float32)
+        # GDAL calls every pixel valid when it fails to fetch a mask file.
+        if not layout.mask_band and not gdal.GDALGetMaskFlags(band) & MaskFlags.per_dataset:
+            raise GdalError
         band = band if layout.mask_band else gdal.GDALGetMaskBand(band)
         if gdal.GDALRasterIO(band, _READ, *place, mask.ctypes.data, width, height, dtype_rev["float32"], 0, 0):
             raise GdalError
