@@ -168,18 +168,6 @@ def sqrt(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def coarse_inverse_root(typing: Any, vector: Any) -> Any:
-    """Return 1 / √x for float64 lanes, computed in float32, which takes a third of the time."""
-    coarse = _VectorType(types.float32, vector.lanes // 2)
-
-    def emit(builder: Any, value: Any) -> Any:
-        root = _llvm_function(builder, "sqrt", coarse, builder.fptrunc(value, coarse.llvm))
-        return builder.fpext(builder.fdiv(ir.Constant(coarse.llvm, [1.0] * coarse.lanes), root), vector.llvm)
-
-    return _lowered(vector, (vector,), emit)
-
-
-@intrinsic
 def minimum(typing: Any, first: Any, second: Any) -> Any:
     return _lowered(first, (first, first), _lesser)
 
@@ -200,26 +188,24 @@ def smallest(typing: Any, vector: Any) -> Any:
     return _lowered(vector.element, (vector,), lambda builder, value: _fold(builder, value, _lesser))
 
 
-@intrinsic
-def lanes_at_most(typing: Any, vector: Any, limit: Any) -> Any:
-    """Return an integer with one bit set for each lane that is not above the limit's."""
-
+def _compared(vector: _VectorType, compare: Callable[..., Any], relation: str) -> tuple[Any, Any]:
     def emit(builder: Any, values: Any, limits: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_unordered("<=", values, limits), ir.IntType(vector.lanes))
+        bits = builder.bitcast(compare(builder, relation, values, limits), ir.IntType(vector.lanes))
         return builder.zext(bits, cgutils.intp_t)
 
     return _lowered(types.intp, (vector, vector), emit)
+
+
+@intrinsic
+def lanes_at_most(typing: Any, vector: Any, limit: Any) -> Any:
+    """Return an integer with one bit set for each lane that is not above the limit's."""
+    return _compared(vector, ir.IRBuilder.fcmp_unordered, "<=")
 
 
 @intrinsic
 def lanes_below(typing: Any, vector: Any, limit: Any) -> Any:
     """Return an integer with one bit set for each lane that is below the limit's. NaN is below nothing."""
-
-    def emit(builder: Any, values: Any, limits: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_ordered("<", values, limits), ir.IntType(vector.lanes))
-        return builder.zext(bits, cgutils.intp_t)
-
-    return _lowered(types.intp, (vector, vector), emit)
+    return _compared(vector, ir.IRBuilder.fcmp_ordered, "<")
 
 
 @intrinsic

@@ -3,18 +3,8 @@
 from unmix.solvers.gpg.active_set import JOINING_SLOPE, LEAVING_SLOPE, LONGEST_STEP, NEGLIGIBLE_ABUNDANCE
 from unmix.solvers.gpg.gram import Gram, product
 from unmix.solvers.gpg.lanes.matrices import add_outer, get, multiply, put
-from unmix.solvers.gpg.lanes.supports import (
-    Supports,
-    advance,
-    count_step,
-    detach,
-    lanes_using,
-    largest_size,
-    members_in,
-    normalise,
-    pivots,
-    update_gradient,
-)
+from unmix.solvers.gpg.lanes.supports import Supports, count_step, lanes_using, largest_size, members_in, pivots
+from unmix.solvers.gpg.lanes.updates import advance, detach, normalise, update_gradient
 from unmix.solvers.kernels.compilation import routine
 from unmix.solvers.kernels.simd import (
     PIXEL_LANES,
@@ -64,6 +54,7 @@ def take_step(gram: Gram, supports: Supports, starting: int, continuing: int) ->
     pivot = detach(supports, blocked, slots, supports.anchored)[0]
     anchor_supports(gram, supports, blocked & lanes_below(slots, one))
     factor = where(joining | blocked, one / where(joining, curvature, zero - pivot), zero)
+    supports.rows_used[0] = max(supports.rows_used[0], top + 2)
     add_outer(supports.inverse, top + 1, factor, supports.column)
     return joining, blocked
 

@@ -7,28 +7,15 @@ from unmix.solvers.gpg.gram import Gram
 from unmix.solvers.gpg.lanes.matrices import get, multiply, put
 from unmix.solvers.gpg.lanes.supports import (
     Supports,
-    advance,
     count_step,
     lanes_using,
     largest_size,
     pivots,
     prefetch_next_group,
-    remove,
 )
+from unmix.solvers.gpg.lanes.updates import advance, remove
 from unmix.solvers.kernels.compilation import routine
-from unmix.solvers.kernels.simd import (
-    Vector,
-    coarse_inverse_root,
-    fma,
-    lanes_below,
-    maximum,
-    minimum,
-    splat_pixels,
-    sqrt,
-    where,
-)
-
-_TINY_FLOAT32 = 1e-36
+from unmix.solvers.kernels.simd import Vector, fma, lanes_below, maximum, minimum, splat_pixels, sqrt, where
 
 
 @routine
@@ -79,11 +66,12 @@ def _tangent_step(supports: Supports, top: int, weight: Vector) -> tuple[int, Ve
     Return the lanes where it stays on the simplex, and its squared length. `gradient` gets the penalty's curvatures.
     """
     x, change = supports.abundances, supports.direction
+    half_weight = splat_pixels(0.5) * weight
     lowest = square = splat_pixels(0.0)
     put(supports.work, top, splat_pixels(0.0))
     for slot in range(top):
-        inverse_root = _inverse_root(get(x, slot))
-        slope = splat_pixels(0.5) * weight * inverse_root
+        inverse_root = splat_pixels(1.0) / sqrt(get(x, slot) + splat_pixels(TINY))
+        slope = half_weight * inverse_root
         put(supports.work, slot, slope)
         put(supports.gradient, slot, splat_pixels(0.5) * slope * inverse_root * inverse_root)
     multiply(supports.inverse, top, supports.work, change)
@@ -93,14 +81,6 @@ def _tangent_step(supports: Supports, top: int, weight: Vector) -> tuple[int, Ve
         lowest, square = minimum(lowest, aim), fma(step, step, square)
         put(change, slot, step)
     return lanes_below(splat_pixels(-TINY), lowest), square
-
-
-@routine
-def _inverse_root(values: Vector) -> Vector:
-    """Return 1 / √x to 14 digits, by a Newton step from its float32 value. Zero gives a large, finite number."""
-    values = values + splat_pixels(_TINY_FLOAT32)
-    guess = coarse_inverse_root(values)
-    return guess * fma(splat_pixels(-0.5) * values * guess, guess, splat_pixels(1.5))
 
 
 @routine

@@ -4,7 +4,8 @@ from unmix.solvers.gpg.gram import Gram
 from unmix.solvers.gpg.lanes.active_set import refine
 from unmix.solvers.gpg.lanes.descent import automatic_weight, descend, lanes_at_rest
 from unmix.solvers.gpg.lanes.matrices import get, put
-from unmix.solvers.gpg.lanes.supports import Supports, count_step, largest_size, normalise, update_gradient
+from unmix.solvers.gpg.lanes.supports import Supports, count_step, largest_size
+from unmix.solvers.gpg.lanes.updates import normalise, update_gradient
 from unmix.solvers.gpg.parameters import AUTOMATIC, SUM_TOLERANCE, Parameters
 from unmix.solvers.gpg.pixel_batches import LARGEST_SQUARE, write_nan
 from unmix.solvers.kernels.compilation import routine

@@ -15,14 +15,7 @@ from unmix.solvers.gpg.parameters import Parameters
 from unmix.solvers.gpg.pixel_batches import Pixels, batches, centre_tile
 from unmix.solvers.gpg.support import NEVER_PRICED
 from unmix.solvers.kernels.compilation import kernel, routine
-from unmix.solvers.kernels.simd import (
-    PIXEL_LANES,
-    WIDE_LANES32,
-    address,
-    ahead,
-    aligned_zeros,
-    sqrt,
-)
+from unmix.solvers.kernels.simd import PIXEL_LANES, WIDE_LANES32, address, ahead, aligned_zeros, sqrt
 from unmix.solvers.solution import Solution
 
 _TILE = 16  # pixels that share one pass over the library

@@ -37,6 +37,7 @@ from unmix.solvers.kernels.simd import (
 
 # Rounding seldom reaches this share of its bound. If it does, the step finds no descent and gives the lane up.
 _LIKELY_SHARE = 0.25
+_CONTENDING_SHARE = 0.02  # about the usual rounding. A wrong ranking changes only the order in which spectra join.
 
 
 class Pricing(NamedTuple):
@@ -152,28 +153,34 @@ def _lowest_spectrum(gram: Gram, pricing: Pricing, lane: int) -> int:
 
 @routine
 def _exact_candidate(gram: Gram, supports: Supports, pricing: Pricing, lane: int, rounding_margin: float) -> int:
-    """Return the spectrum of steepest descent among those that float32 could not rule out, or -1."""
+    """Return the spectrum of steepest descent among those that float32 could not rule out, or -1.
+
+    Those that it ranked close to `entering` are tested first, and the rest only if none of them would join.
+    """
     size, gradient = int(supports.sizes[lane]), ahead(pricing.gradient, lane * gram.stride)
     scale, level = pricing.norms[lane] ** 2, _exact_gradient(gram, supports, lane, size, supports.members[lane])
+    contending = gradient[supports.entering[lane]] + _CONTENDING_SHARE * rounding_margin
     for at in range(lane, size * PIXEL_LANES, PIXEL_LANES):
         scale += supports.abundances[at] * gram.diagonal[supports.members[at]]
         gradient[supports.members[at]] = math.inf
-    best, steepest, limit = -1, 0.0, splat_wide(np.float32(level + rounding_margin + AMPLE_CLEARANCE))
-    clearance = AMPLE_CLEARANCE
-    for at in range(0, gram.spectrum_count, WIDE_LANES32):
-        candidates = lanes_below(load_wide(gradient, at), limit)
-        while candidates:
-            spectrum = at + first_lane(candidates)
-            candidates &= candidates - 1
-            if not pricing.has_all_cross:
-                _set_exact_cross(gram, supports, pricing, lane, spectrum)
-            slope = _exact_gradient(gram, supports, lane, size, spectrum) - level
-            if slope < min(steepest, -JOINING_SLOPE * (scale + gram.diagonal[spectrum])):
-                best, steepest = spectrum, slope
-            clearance = min(clearance, slope)
-    if best < 0:
-        supports.clearance[lane] = max(clearance, 0.0)
-    return best
+    best, steepest, clearance = -1, 0.0, AMPLE_CLEARANCE
+    for is_last in range(0 if contending < level else 1, 2):
+        limit = splat_wide(np.float32(level + rounding_margin + AMPLE_CLEARANCE if is_last else contending))
+        for at in range(0, gram.spectrum_count, WIDE_LANES32):
+            candidates = lanes_below(load_wide(gradient, at), limit)
+            while candidates:
+                spectrum = at + first_lane(candidates)
+                candidates &= candidates - 1
+                if not pricing.has_all_cross:
+                    _set_exact_cross(gram, supports, pricing, lane, spectrum)
+                slope = _exact_gradient(gram, supports, lane, size, spectrum) - level
+                if slope < min(steepest, -JOINING_SLOPE * (scale + gram.diagonal[spectrum])):
+                    best, steepest = spectrum, slope
+                clearance = min(clearance, slope)
+        if best >= 0:
+            return best
+    supports.clearance[lane] = max(clearance, 0.0)
+    return -1
 
 
 @routine

@@ -19,8 +19,8 @@ from unmix.solvers.gpg.lanes.supports import (
     members_in,
     open_supports,
     pivots,
-    remove,
 )
+from unmix.solvers.gpg.lanes.updates import remove
 from unmix.solvers.gpg.parameters import Parameters
 from unmix.solvers.gpg.pixel_batches import Pixels, batches, centre_tile
 from unmix.solvers.kernels.compilation import kernel, routine
@@ -120,6 +120,8 @@ def _start_from_all(gram: Gram, supports: Supports, lanes: int, inverse: np.ndar
         # Stepping from the nearest spectrum leaves exact zeros when the pixel is that spectrum.
         nearest_products = gather(ahead(gram.exact, row * gram.stride), 0, supports.members, supports.members)
         put(supports.work, row, get(cross, row) - nearest_products)
+    supports.rows_used[0] = count + 1
+    put(supports.work, count, zero)
     multiply(supports.inverse, count, supports.work, x)
     for lane in range(PIXEL_LANES):
         x[supports.members[lane] * PIXEL_LANES + lane] += 1.0
