@@ -13,7 +13,6 @@ from unmix.solvers.gpg.lanes.small_library import SmallLibrary
 from unmix.solvers.gpg.one_by_one import solve_one_by_one
 from unmix.solvers.gpg.parameters import kernel_parameters
 from unmix.solvers.gpg.start import MOST_FOR_FULL_START, full_inverse
-from unmix.solvers.gpg.support import support_stride
 from unmix.solvers.solution import Solution, SolverSettings
 
 _RETRIED_PIXELS = 256  # at a time, because they and their solutions are copied
@@ -22,7 +21,7 @@ _RETRIED_PIXELS = 256  # at a time, because they and their solutions are copied
 class GpgSolver:
     def __init__(self, endmembers: np.ndarray, settings: SolverSettings) -> None:
         self._gram = gram = prepare_gram(endmembers)
-        self._inverse = full_inverse(gram.spectra[: gram.spectrum_count, : gram.bands], support_stride(gram))
+        self._inverse = full_inverse(gram)
         self._parameters = kernel_parameters(settings, gram.scale)
         most = settings.max_endmembers
         self._cap = most if most and most < gram.spectrum_count else None

@@ -4,28 +4,48 @@ import math
 
 import numpy as np
 
-from unmix.solvers.gpg.gram import Gram, product
-from unmix.solvers.gpg.support import Support, apply_inverse, pivot, remove, set_member
-from unmix.solvers.kernels.compilation import routine
-from unmix.solvers.kernels.simd import Pointer, ahead
-from unmix.solvers.kernels.vectors import set_scaled
+from unmix.solvers.gpg.gram import Gram, GramArrays, product
+from unmix.solvers.gpg.support import Support, apply_inverse, pivot, remove, set_member, support_stride
+from unmix.solvers.kernels.compilation import kernel, routine
+from unmix.solvers.kernels.simd import Pointer, address, ahead
+from unmix.solvers.kernels.vectors import add_scaled, dot, set_scaled
 
 # Pixels use most of a library this small, so taking spectra out is quicker than putting them in.
 MOST_FOR_FULL_START = 18
-_WORST_CONDITION = 1e7
+_LARGEST_TRACE = 1e7  # of P; it bounds the condition number
 
 
-def full_inverse(spectra: np.ndarray, stride: int) -> np.ndarray:
+def full_inverse(gram: GramArrays) -> np.ndarray:
     """Return P (see `support`) for the whole library, with no rows if the library is large or nearly dependent."""
-    count, bands = spectra.shape
-    if 1 < count <= min(MOST_FOR_FULL_START, bands):
-        basis, spread, _ = np.linalg.svd(spectra - spectra.mean(axis=0), full_matrices=False)
-        if spread[count - 2] ** 2 * _WORST_CONDITION > 1:
-            factor = basis[:, : count - 1] / spread[: count - 1]
-            inverse = np.zeros((count, stride))
-            inverse[:, :count] = factor @ factor.T
+    count, stride = gram.spectrum_count, support_stride(gram)
+    if 1 < count <= min(MOST_FOR_FULL_START, gram.bands):
+        inverse = np.zeros((count, stride))
+        if _fill_inverse(gram.spectra[:count] - gram.spectra[0], np.zeros((count, stride)), inverse) < _LARGEST_TRACE:
             return inverse
     return np.zeros((0, stride))
+
+
+@kernel
+def _fill_inverse(edges: np.ndarray, mixtures: np.ndarray, inverse: np.ndarray) -> float:
+    """Orthogonalise the edges from the first spectrum by modified Gram-Schmidt, sum P from them, and return its trace.
+
+    `mixtures` starts as zeros, and ends with each orthonormal edge's coefficients on the spectra.
+    """
+    (count, bands), stride, trace = edges.shape, inverse.shape[1], 0.0
+    for row in range(1, count):
+        edge, mixture = ahead(address(edges), row * bands), ahead(address(mixtures), row * stride)
+        mixture[0], mixture[row] = -1.0, 1.0
+        for earlier in range(1, row):
+            overlap = dot(edge, ahead(address(edges), earlier * bands), bands)
+            add_scaled(edge, -overlap, ahead(address(edges), earlier * bands), bands)
+            add_scaled(mixture, -overlap, ahead(address(mixtures), earlier * stride), count)
+        factor = 1.0 / math.sqrt(dot(edge, edge, bands))
+        set_scaled(edge, factor, edge, bands)
+        set_scaled(mixture, factor, mixture, count)
+        for member in range(count):
+            add_scaled(ahead(address(inverse), member * stride), mixture[member], mixture, count)
+        trace += dot(mixture, mixture, count)
+    return trace
 
 
 @routine

@@ -6,6 +6,7 @@ from unmix.solvers.gpg.descent import GRAM_ROUNDING, MOST_CORRECTED, SERIES_TERM
 from unmix.solvers.gpg.gram import Gram
 from unmix.solvers.gpg.lanes.matrices import get, multiply, put
 from unmix.solvers.gpg.lanes.supports import (
+    PREFETCHED_LINES,
     Supports,
     count_step,
     lanes_using,
@@ -48,10 +49,10 @@ def descend(supports: Supports, lanes: int, weight: Vector, tol: float) -> int:
             break
         top = largest_size(supports, lanes)
         count_step(supports, lanes)
-        prefetch_next_group(supports)
+        prefetch_next_group(supports, PREFETCHED_LINES)
         inside, square = _tangent_step(supports, top, weight)
         square = _add_series(supports, top, lanes & inside, square)
-        prefetch_next_group(supports)
+        prefetch_next_group(supports, PREFETCHED_LINES)
         _, blocked, slots = advance(supports, top, lanes, splat_pixels(1.0))
         lanes &= blocked | lanes_below(splat_pixels(tol * tol), square * get(supports.sizes, 0))
         if blocked:

@@ -4,7 +4,7 @@ from unmix.solvers.gpg.gram import Gram
 from unmix.solvers.gpg.lanes.active_set import refine
 from unmix.solvers.gpg.lanes.descent import automatic_weight, descend, lanes_at_rest
 from unmix.solvers.gpg.lanes.matrices import get, put
-from unmix.solvers.gpg.lanes.supports import Supports, count_step, largest_size
+from unmix.solvers.gpg.lanes.supports import Supports, count_step, largest_size, prefetch_next_group
 from unmix.solvers.gpg.lanes.updates import normalise, update_gradient
 from unmix.solvers.gpg.parameters import AUTOMATIC, SUM_TOLERANCE, Parameters
 from unmix.solvers.gpg.pixel_batches import LARGEST_SQUARE, write_nan
@@ -66,6 +66,7 @@ def end_group(
         lanes &= lanes_at_rest(supports, top, weight, mean_square, parameters.tol) | ~penalised
         lanes &= lanes_below(error * error, splat_pixels(SUM_TOLERANCE**2))
     lanes &= lanes_below(get(supports.steps, 0), splat_pixels(parameters.max_iter + 0.5))
+    prefetch_next_group(supports, supports.line_count)
     unscale = splat_pixels(1.0 / scale)
     put(supports.scratch, 0, weight * unscale * unscale)
     put(supports.scratch, 1, maximum(pixel_square + misfit, zero) * unscale * unscale)

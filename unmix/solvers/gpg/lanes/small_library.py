@@ -73,7 +73,7 @@ def _solve_small(
         rows = min(PIXEL_LANES, count - first)
         centre_tile(library, pixels, first, rows, centred, solution)
         project(gram, centred, rows, products)
-        supports = open_supports(workspace, products, pixels, first + PIXEL_LANES, gram.bands)
+        supports = open_supports(workspace, products, pixels, first + 2 * PIXEL_LANES, gram.bands)
         lanes, pixel_square = begin_group(supports, solution, first)
         _start_from_nearest(gram, supports, cross)
         if len(inverse):

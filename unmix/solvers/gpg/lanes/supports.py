@@ -28,7 +28,7 @@ from unmix.solvers.kernels.simd import (
 
 AMPLE_CLEARANCE = 1e-7  # a slope that rounding drift seldom reaches
 _MOST_MEMBERS = 64
-_PREFETCHED_LINES = 2 * PIXEL_LANES
+PREFETCHED_LINES = 3 * PIXEL_LANES  # at a time
 _PER_MEMBER, _PER_LANE = 8, 7  # the float arrays for each member in `Supports`, and its float vectors for each lane
 
 
@@ -45,7 +45,8 @@ class Supports(NamedTuple):
     rows_used: Pointer  # one value: how many rows of P have been written
     next_group: Pointer  # its pixels, as the caller holds them
     line_step: int  # from one of their cache lines to the next
-    lines_left: Pointer  # one value: how many of those are yet to be prefetched
+    line_count: int
+    lines_done: Pointer  # one value: how many of those have been prefetched
     # Per member:
     members: Pointer  # library indices
     abundances: Pointer
@@ -90,6 +91,7 @@ def open_supports(arrays: SupportsArrays, cross: Pointer, pixels: Pixels, upcomi
         ahead(integers, 2 * PIXEL_LANES + 1),
         ahead(address(pixels.values), upcoming * pixels.pixel_step),
         CACHE_LINE if pixels.band_step == 1 else pixels.band_step,
+        bands * PIXEL_LANES // CACHE_LINE if pixels.band_step == 1 else bands,
         ahead(integers, 2 * PIXEL_LANES),
         ahead(integers, 3 * PIXEL_LANES),
         per_member,
@@ -113,16 +115,16 @@ def open_supports(arrays: SupportsArrays, cross: Pointer, pixels: Pixels, upcomi
     clear(supports.inverse, row_start(supports.rows_used[0]))
     supports.rows_used[0] = 0
     put(supports.clearance, 0, splat_pixels(AMPLE_CLEARANCE))
-    supports.lines_left[0] = bands * PIXEL_LANES // CACHE_LINE if pixels.band_step == 1 else bands
+    supports.lines_done[0] = 0
     return supports
 
 
 @routine
-def prefetch_next_group(supports: Supports) -> None:
-    """Prefetch a little more of the next group. Asking for all at once would stall the processor."""
-    left = supports.lines_left[0]
-    supports.lines_left[0] = max(left - _PREFETCHED_LINES, 0)
-    for line in range(supports.lines_left[0], left):
+def prefetch_next_group(supports: Supports, count: int) -> None:
+    """Prefetch up to `count` more cache lines of the next group. Asking for all at once would stall the processor."""
+    first = supports.lines_done[0]
+    last = supports.lines_done[0] = min(first + count, supports.line_count)
+    for line in range(first, last):
         prefetch(ahead(supports.next_group, line * supports.line_step))
 
 

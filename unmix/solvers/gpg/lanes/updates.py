@@ -2,7 +2,7 @@
 
 from unmix.solvers.gpg.gram import Gram
 from unmix.solvers.gpg.lanes.matrices import add_outer, clear, get, put, row_start
-from unmix.solvers.gpg.lanes.supports import Supports, lanes_using, members_in, prefetch_next_group
+from unmix.solvers.gpg.lanes.supports import PREFETCHED_LINES, Supports, lanes_using, members_in, prefetch_next_group
 from unmix.solvers.kernels.compilation import routine
 from unmix.solvers.kernels.simd import (
     PIXEL_LANES,
@@ -72,7 +72,7 @@ def detach(supports: Supports, lanes: int, slots: Vector, carried: Pointer) -> t
 @routine
 def remove(supports: Supports, top: int, lanes: int, slots: Vector, carried: Pointer) -> None:
     """Drop a member from each of the lanes. `carried` is moved at least cost to have zero there."""
-    prefetch_next_group(supports)
+    prefetch_next_group(supports, PREFETCHED_LINES)
     clear(supports.column, top + 1)
     pivot, value = detach(supports, lanes, slots, carried)
     factor = where(lanes, splat_pixels(-1.0) / pivot, splat_pixels(0.0))
@@ -100,7 +100,7 @@ def update_gradient(gram: Gram, supports: Supports, top: int) -> tuple[Vector, V
     Return ‖Ax - b‖² - ‖b‖², and the members' abundance-weighted mean squared norm.
     """
     x, gradient, zero = supports.abundances, supports.gradient, splat_pixels(0.0)
-    prefetch_next_group(supports)
+    prefetch_next_group(supports, PREFETCHED_LINES)
     level = fitted = mean_square = zero
     for slot in range(top):
         members, abundance = members_in(supports, slot), get(x, slot)
