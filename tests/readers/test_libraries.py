@@ -251,3 +251,11 @@ def test_real_libraries(data, name, shape):
     library = unmix.read_library(data / "files/libraries" / name)
     assert library.spectra.shape == shape
     assert 299 < library.wavelength_nm.min() < 470 and np.nanmin(library.spectra) > -1000
+
+
+def test_two_columns_without_a_header_are_one_spectrum(tmp_path):
+    wavelengths, values = np.arange(420.0, 2400, 50), np.linspace(0.334, 0.6, 40)
+    np.savetxt(tmp_path / "one.txt", np.column_stack([wavelengths, values]), fmt="%.6g")
+    library = unmix.read_library(tmp_path / "one.txt")
+    np.testing.assert_allclose(library.spectra, [values], atol=1e-6)
+    np.testing.assert_array_equal(library.wavelength_nm, wavelengths)

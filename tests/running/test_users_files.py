@@ -186,3 +186,9 @@ def test_a_side_file_without_its_raster_is_kept_with_a_warning(out):
     (note,) = publish(out, "dominant.tif", "dominant.tif.aux.xml")
     assert note.warning and "kept as dominant.old.tif.aux.xml" in note.text
     assert files_in(out)["dominant.old.tif.aux.xml"] == mine["dominant.tif.aux.xml"]
+
+
+def test_a_result_without_its_styles_is_still_finished(command, pair, tmp_path):
+    command(*pair, "-o", "out", "--no-report")
+    (tmp_path / "out/abundances.qml").unlink()
+    assert "already finished" in command(*pair, "-o", "out", "--no-report", "--resume")[2]

@@ -127,7 +127,9 @@ def _finished_result(run: Run) -> Summary | None:
                 f"{folder.path}: cannot resume, as these changed since its result was made: {listed(changed)}. "
                 "Add --overwrite to replace it, or choose another folder with -o."
             )
-        if missing := [name for name in summary["files"] if not (folder.path / name).exists()]:
+        # People often delete side files, and the result is whole without them.
+        needed = [name for name in summary["files"] if not name.endswith((".qml", ".aux.xml"))]
+        if missing := [name for name in needed if not (folder.path / name).exists()]:
             raise OutputError(f"{folder.path}: its result lacks {listed(missing)}. Add --overwrite to make it again.")
     except OutputError:
         if options.overwrite:

@@ -55,6 +55,8 @@ def find_layout(source: object, head: list[Row], style: NumberStyle) -> Layout:
         raise no_spectra(source)
     across, in_rows = _axis_in_a_row(head, style)
     down, in_columns = _axis_in_a_column(head, style)
+    if across == down == Evidence.WAVELENGTHS and len(head) > 4 and max(numeric) == 2:
+        across = Evidence.NONE  # any two numbers are in order, so a first pair of wavelength and value is no header
     if across == down >= Evidence.BAND_NAMES:
         raise InputError(
             f"{source}: both its first row and its first column could be bands. Head the column "

@@ -33,7 +33,7 @@ def recognises(request: Request) -> bool:
         )
     if not request.may_be_raster:
         return True
-    if is_self_describing(request.head):
+    if is_self_describing(request.head) or request.path.suffix.lower() in (".tif", ".tiff"):
         return False
     if header := request.envi_header:
         return header.is_library
