@@ -59,10 +59,11 @@ class Cost(NamedTuple):
 
 def python(code, *arguments, **variables):
     started = time.perf_counter()
-    printed = subprocess.check_output(
-        [sys.executable, "-c", code, *map(str, arguments)], text=True, env=os.environ | variables
-    )
-    return time.perf_counter() - started, printed
+    words = [sys.executable, "-c", code, *map(str, arguments)]
+    finished = subprocess.run(words, capture_output=True, text=True, env=os.environ | variables, check=False)
+    if finished.returncode:
+        sys.exit(f"{' '.join(words[3:])} failed:\n{finished.stderr}")
+    return time.perf_counter() - started, finished.stdout
 
 
 def command(cube, library, *options):

@@ -25,7 +25,7 @@ class PlainTiffSource:
     def read(self, window: Window) -> np.ndarray:
         image = np.empty((window.height, window.width, self.bands), dtype=self.dtype)
         runs = image.view(np.uint8).reshape(1 if window.width == self.width else window.height, -1)
-        with reading(self.path), self.path.open("rb", buffering=512) as file:
+        with reading(self.path), self.path.open("rb") as file:
             for row, run in enumerate(runs, start=window.row):
                 file.seek(self.start + (row * self.width + window.col) * self.bands * self.dtype.itemsize)
                 if file.readinto(run) < len(run):  # type: ignore[attr-defined]
