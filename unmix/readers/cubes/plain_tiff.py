@@ -28,7 +28,7 @@ class PlainTiffSource:
         with reading(self.path), self.path.open("rb") as file:
             for row, run in enumerate(runs, start=window.row):
                 file.seek(self.start + (row * self.width + window.col) * self.bands * self.dtype.itemsize)
-                if file.readinto(run) < len(run):  # type: ignore[attr-defined]
+                if file.readinto(run.data) < len(run):
                     raise InputError(f"{self.path}: is truncated. Copy the file again.")
         return image
 
