@@ -74,7 +74,7 @@ class Model:
             parts.append((left[few], found := self._gap_estimator(gappy if few.all() else gappy[few])))
             left = np.concatenate([left[~few], left[few][~found.converged]])
         groups: dict[bytes, list[int]] = {}
-        for index in left:
+        for index in left.tolist():
             groups.setdefault(np.isnan(pixels[index]).tobytes(), []).append(index)
         parts += [(np.array(members), self._estimate_on_fewer_bands(pixels[members])) for members in groups.values()]
         return _joined(parts, len(pixels))
