@@ -285,3 +285,19 @@ def test_a_side_file_that_is_turned_away_is_never_left_out(server, monkeypatch):
     server.fault = lambda seen: 503 if seen.path.endswith(".msk") and part(seen)[2] not in (None, "bytes=0-0") else None
     with pytest.raises(UnmixError, match="--resume"):
         cube.source.read(cube.grid.window)
+
+
+def test_a_vrt_source_that_failed_to_open_is_tried_again_while_another_vrt_is_open(server):
+    """GDAL's pool of sources remembers a failed opening for as long as any VRT is open."""
+    pixels = np.random.default_rng(0).random((64, 96, 3), np.float32)
+    path = write_tiff(server.folder / "a.tif", pixels, **TILED)
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), rasterio.open(path, "r+") as raster:
+        raster.update_tags(padding="x" * 40_000)
+    rasterio.shutil.copy(path, path.with_suffix(".vrt"), driver="VRT")
+    with rasterio.open(path.with_suffix(".vrt")) as other:
+        other.read()
+        whole(f"{server.url}/a.vrt")
+        for failing in range(1, len(server.seen) + 1):
+            server.seen.clear()
+            server.fault = lambda seen, failing=failing: 503 if len(server.seen) == failing else None
+            np.testing.assert_array_equal(whole(f"{server.url}/a.vrt"), pixels, err_msg=str(failing))

@@ -5,6 +5,7 @@ import math
 import re
 import uuid
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -110,14 +111,20 @@ class RemoteDataset:
     def _with_retries(self, use: Callable[[int, list[str]], Result], is_opening: bool) -> Result:
         """Send the first attempt's requests together, and those of a later one in turn, each with its own retries."""
         settings = itertools.chain([self.settings], itertools.repeat(self.settings | repeating_each_request()))
-        return with_retries(lambda: self._attempt(use, next(settings), is_opening), is_opening=is_opening)
+        # GDAL's pool of VRT sources remembers a failed opening under the VRT's address in memory. Handles are
+        # closed only after the last attempt, so that no attempt gets the address of one that failed.
+        with ExitStack() as handles:
+            return with_retries(lambda: self._attempt(use, next(settings), is_opening, handles), is_opening=is_opening)
 
-    def _attempt(self, use: Callable[[int, list[str]], Result], settings: dict[str, str], is_opening: bool) -> Result:
+    def _attempt(
+        self, use: Callable[[int, list[str]], Result], settings: dict[str, str], is_opening: bool, handles: ExitStack
+    ) -> Result:
         with network_settings(**settings) as messages:
             try:
-                with opened_handle(self.gdal_name) as handle:
-                    result = use(handle, messages)
-                fault = _read_failure(messages)
+                handle = handles.enter_context(opened_handle(self.gdal_name))
+                result = use(handle, messages)
+                if (fault := _read_failure(messages)) is None:
+                    handles.close()
             except GdalError:
                 fault = _read_failure(messages) or (messages or ["GDAL gives no reason"])[-1]
             except READING_ERRORS as error:
