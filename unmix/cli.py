@@ -89,7 +89,8 @@ def _command(paths: tuple[str, ...], output: str | None, json: bool, quiet: bool
 
     Abundances are non-negative, sum to one and are sparse. They are written as GeoTIFFs on the cube's
     grid, beside diagnostics of the fit. LIBRARY holds spectra, or points, polygons or labels that mark pure
-    places on the cube. With --extract it may be left out.
+    places on the cube. With --extract it may be left out. CUBE may also be a satellite product, or a table of
+    spectra.
     """
     if len(paths) < (2 if keywords["extract"] is None else 1):
         raise click.UsageError(

@@ -240,3 +240,11 @@ def test_the_spectra_of_a_very_dark_scene_repeat_its_map(command, tmp_path):
 def test_marks_given_first_get_the_order(command, scene):
     code, _, err = command(write_features("a.gpkg", POINTS, NAMES), "cube.tif")
     assert code == 2 and "cube first" in err
+
+
+def test_a_poor_patch_among_marked_places_asks_for_another_mark(command, scene):
+    write_features("a.gpkg", POINTS[:2], NAMES[:2], column="class")
+    pixels = np.random.default_rng(0).dirichlet([1, 1], (24, 30)) @ SPECTRA[:2]
+    pixels[3, 4], pixels[5, 15], pixels[14:20, 20:26] = SPECTRA
+    write_tiff("cube.tif", pixels + np.random.default_rng(1).normal(0, 1e-3, pixels.shape), WAVELENGTHS)
+    assert "mark a place there" in command("cube.tif", "a.gpkg", "--no-report")[1]

@@ -98,16 +98,16 @@ class Options(SolverOptions):
     spatial: bool = switch("Model", "Reduce noise with similar neighbours; edges are kept.", negatable=True)
 
     overwrite: bool = switch(MOST_USED, "Replace a finished result.", **_HOW_TO_RUN)
-    truth: str | None = input_file("Output", "Score against a raster of true abundances, matched by band name.")
+    truth: str | None = input_file("Output", "Score against true abundances: a raster, or a table for spectra.")
     residuals: bool = switch("Output", "Also write observed minus fitted spectra, as residuals.tif.")
     cog: bool = switch("Output", "Write cloud-optimised GeoTIFFs, with overviews.", files_only=True)
     no_report: bool = switch("Output", "Do not write report.html.", files_only=True)
-    dry_run: bool = switch(MOST_USED, "Show what was understood and decided; solve and write nothing.", **_HOW_TO_RUN)
+    dry_run: bool = switch(MOST_USED, "Show what was understood from a sample, and write nothing.", **_HOW_TO_RUN)
 
     workers: int | None = value(
         None, "Running", "N", parsers.whole(1, 1024), "Threads to use (default: one per core).", **_HOW_TO_RUN)
     memory: int | None = value(
-        None, "Running", "SIZE", parsers.memory, "The memory to stay within, such as 4GB (default: 1GB).",
+        None, "Running", "SIZE", parsers.memory, "The memory to plan for, such as 4GB (default: 1GB).",
         **_HOW_TO_RUN)
     scheduler: str | None = value(
         None, "Running", "ADDRESS", parsers.text, "Solve on a dask.distributed cluster, such as tcp://HOST:8786.",

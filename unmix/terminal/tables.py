@@ -33,7 +33,8 @@ def print_result(summary: Summary) -> None:
         ["Mean fraction" if is_table else fraction_meanings.column_title(summary), *["Area (km²)"] * has_area],
     )
     for band in shown:
-        table.add_row(band["name"], f"{abs(band['mean']):.1%}", *[area_text(band["area_km2"] or 0)] * has_area)
+        share = "<0.1%" if 1e-9 < band["mean"] < 0.0005 else f"{abs(band['mean']):.1%}"
+        table.add_row(band["name"], share, *[area_text(band["area_km2"] or 0)] * has_area)
     plain_console().print(table)
 
     causes = ", ".join(

@@ -76,6 +76,9 @@ def suggest_extraction(plan: Plan, patches: list[dict[str, Any]]) -> str | None:
             f"--extract 1 --bounds={numbers_text(patch['bounds'])}{library} can find it there, and writes an "
             "endmembers.csv to use on the whole scene"
         )
+    if "places" in plan.endmember_decisions:
+        # An extracted endmember has no class, so a variant of a marked class would take that class's share.
+        remedy = f"mark a place there, in its own class or a new one. If it is none of your classes, {remedy}"
     return (
         f"About {patch['pixels']:,} pixels around row {patch['row']}, column {patch['column']} fit poorly. If their "
         f"material is missing from the endmembers, {remedy}."
