@@ -15,7 +15,7 @@ def test_a_small_plain_run_imports_only_what_it_uses(pair, tmp_path):
     code = "import sys; from unmix import cli; assert cli.run(sys.argv[1:]) == 0; print(*sys.modules)"
     words = [sys.executable, "-c", code, *pair, "-o", tmp_path / "second", "--no-report", "--quiet"]
     imported = set(subprocess.run(words, capture_output=True, text=True, check=True).stdout.split())
-    assert "numba" in imported
+    assert "llvmlite" in imported and "numba" not in imported
     assert not imported & {"dask", "scipy.linalg", "xarray", "h5py", "matplotlib", "jinja2", "shapely"}
     assert not imported & {"unmix.readers.cubes.formats.prisma", "unmix.plan.modelling.minerals"}
 

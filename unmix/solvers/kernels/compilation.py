@@ -1,133 +1,89 @@
-"""Compiles kernels with numba, and recovers from a damaged cache or a change in numba's private parts."""
+"""Declares kernels, and finds the code for each call: in memory, in the cache, or by compiling it."""
 
+import os
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from functools import update_wrapper
-from typing import Any, TypeVar, cast
-
-import numba
-from numba.core import event
+from collections.abc import Callable
+from functools import cache, update_wrapper
+from typing import Any, cast
 
 from unmix.notes import logger
-from unmix.solvers.kernels.disk_cache import KernelCache, cache_folder
+from unmix.solvers.kernels.arguments import Kind, kind_of
+from unmix.solvers.kernels.declarations import Function, routine
+from unmix.solvers.kernels.disk_cache import CacheEntry, cache_folder, source_digest
+from unmix.solvers.kernels.machine_code import OTHER_KIND, MachineCode, ObjectCode
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+__all__ = ["kernel", "routine"]
 
-_shortcuts: Any
-try:
-    import unmix.solvers.kernels.shortcuts as _shortcuts
-except Exception:
-    _shortcuts = None
-
-_routines: list[Any] = []
-_kernels: list["_Kernel"] = []
-_recovering = threading.RLock()
-
-
-def routine(function: Function) -> Function:
-    """Compile a function that only other compiled code calls. It must be a global of its module."""
-    _routines.append(_jit(function, _shortcuts.ROUTINE_OPTIONS if _shortcuts else {}))
-    return cast(Function, _routines[-1])
+_Call = Callable[[tuple[Any, ...]], Any]
+_preparing = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    # A child that was forked during another thread's compile would inherit locks that nobody releases.
+    os.register_at_fork(
+        before=_preparing.acquire, after_in_parent=_preparing.release, after_in_child=_preparing.release
+    )
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls. It releases the GIL, and is cached on disk where that is possible."""
-    _kernels.append(_Kernel(function))
-    return cast(Function, update_wrapper(_kernels[-1], function))
+    """Declare a function that Python calls. It releases the GIL, and is cached on disk where that is possible.
 
-
-def _jit(function: Callable[..., Any], private_options: dict[str, Any], **options: Any) -> Any:
-    options["error_model"] = "numpy"  # division by zero follows IEEE, not Python
-    try:
-        return numba.njit(function, **options, **private_options)
-    except Exception:
-        return numba.njit(function, **options)
+    It takes arrays, numbers, None and tuples of them. It returns None, a number or a tuple of numbers.
+    """
+    return cast(Function, update_wrapper(_Kernel(function), function))
 
 
 class _Kernel:
-    """Calls a numba dispatcher. Kernels raise nothing, so an exception comes from loading, compiling or saving."""
-
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-        folder = cache_folder()
-        self._cache = KernelCache(folder / function.__name__) if folder else None
-        self.reset()
+        self._function = function
+        # The sources are read now, because an upgrade may replace them before the first call.
+        self._sources = source_digest(function)
+        self._machine_codes: list[MachineCode] = []
+        self._calls: dict[Kind, _Call] = {}
 
-    def reset(self) -> None:
-        """Start again with a dispatcher that has compiled nothing."""
-        dispatcher = _jit(self.function, _shortcuts.KERNEL_OPTIONS if _shortcuts else {}, nogil=True)
-        if self._cache:
-            self._cache.remove_damaged()
-            with suppress(Exception):
-                self._cache.attach(dispatcher)
-        self.dispatcher, self._signature_count = dispatcher, 0
+    def __reduce__(self) -> str:
+        return self._function.__qualname__
 
     def __call__(self, *arguments: Any) -> Any:
-        try:
-            return self._call(arguments)
-        except Exception:
-            with _recovering:
-                for _ in self._remedies():
-                    with suppress(Exception):
-                        return self._call(arguments)
-                return self._call(arguments)
+        # Machine code checks the arguments itself, many times faster than `kind_of`.
+        for code in self._machine_codes:
+            if (result := code.call(arguments)) is not OTHER_KIND:
+                return result
+        kind = kind_of(arguments)
+        if kind not in self._calls:
+            with _preparing:
+                if kind not in self._calls:
+                    self._calls[kind] = self._prepare(kind, arguments)
+        return self._calls[kind](arguments)
 
-    def _call(self, arguments: tuple[Any, ...]) -> Any:
-        result = self.dispatcher(*arguments)
-        if self._cache and self._signature_count != len(self.dispatcher.overloads):
-            self._signature_count = len(self.dispatcher.overloads)
-            self._cache.record_checksums()
-        return result
+    def _prepare(self, kind: Kind, arguments: tuple[Any, ...]) -> _Call:
+        entry = CacheEntry(self._function.__name__, self._sources, kind)
+        if not entry.has_plain_code():
+            try:
+                code = MachineCode(self._object_code(entry, kind), kind)
+                if code.accepts(arguments):
+                    self._machine_codes.append(code)
+                    return code.call
+            except OverflowError:
+                raise  # an integer argument is at fault, not the code
+            except Exception:
+                logger.debug("%s is left to plain numba.", self._function.__name__, exc_info=True)
+            _announce_compiling()
+        from unmix.solvers.kernels.compiler.plain import compile_plainly
 
-    def _remedies(self) -> Iterator[None]:
-        """Apply one remedy after another, the cheapest first, and yield after each for another try."""
-        # If only saving failed, as on a full disk, the code is in memory. Another thread may also have recovered.
-        yield
-        if self._cache:
-            self._cache.clear()
-            yield from (None, None)  # twice, because saving may fail here too
-        if _shortcuts:
-            _compile_plainly()
-            yield from (None, None)
-        self._cache = None
-        self.reset()
+        dispatcher = compile_plainly(self._function, kind, entry)
+        return lambda arguments: dispatcher(*arguments)
 
+    def _object_code(self, entry: CacheEntry, kind: Kind) -> ObjectCode:
+        if saved := entry.read():
+            return ObjectCode.from_bytes(saved)
+        _announce_compiling()
+        from unmix.solvers.kernels.compiler.object_file import compile_object
 
-def _compile_plainly() -> None:
-    """Replace every routine and kernel with one that uses only numba's public options."""
-    global _shortcuts
-    _shortcuts = None
-    plain = {id(old): _jit(old.py_func, {}) for old in _routines}
-    # numba finds a routine among its caller's globals, when it compiles the caller.
-    for function in [old.py_func for old in _routines] + [each.function for each in _kernels]:
-        names = function.__globals__
-        names.update({name: plain[id(value)] for name, value in names.items() if id(value) in plain})
-    for each in _kernels:
-        each.reset()
+        code = compile_object(self._function, kind)
+        entry.write(code.to_bytes())
+        return code
 
 
-class _CompileListener(event.Listener):
-    """Announces the first compile, and applies the shortcuts' LLVM settings while numba compiles one of our kernels."""
-
-    def __init__(self) -> None:
-        self._announced = False
-        self._usual: dict[Any, dict[str, Any]] = {}
-
-    def on_start(self, started: event.Event) -> None:
-        dispatcher = started.data["dispatcher"]
-        if not any(dispatcher is each.dispatcher for each in _kernels):
-            return
-        if _shortcuts:
-            self._usual[dispatcher] = {name: getattr(numba.config, name) for name in _shortcuts.LLVM_SETTINGS}
-            vars(numba.config).update(_shortcuts.LLVM_SETTINGS)
-        if not self._announced:
-            self._announced = True
-            kept = "later runs reuse it" if cache_folder() else "set NUMBA_CACHE_DIR to a writable folder to keep it"
-            logger.info("Compiling the solver for this machine, once; %s.", kept)
-
-    def on_end(self, ended: event.Event) -> None:
-        vars(numba.config).update(self._usual.pop(ended.data["dispatcher"], {}))
-
-
-event.register("numba:compile", _CompileListener())
+@cache
+def _announce_compiling() -> None:
+    kept = "later runs reuse them" if cache_folder() else "set NUMBA_CACHE_DIR to a writable folder to keep them"
+    logger.info("Compiling the parts of the solver that this run is the first to need; %s.", kept)

@@ -1,92 +1,111 @@
-"""Chooses where numba keeps the kernels' machine code, and removes cached files that are damaged."""
+"""Keeps the kernels' machine code on disk, with checksums, because corrupt code would be loaded and run."""
 
 import hashlib
 import os
-import shutil
 import stat
+import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import numba
+import llvmlite
+import numpy as np
+from llvmlite import binding
+
+from unmix.solvers.kernels import processor
+from unmix.solvers.kernels.arguments import Kind
+
+_CHECKSUM_BYTES = 32
 
 
-class KernelCache:
-    """Holds one kernel's cached files, with checksums, because numba would load and run corrupt machine code."""
+class CacheEntry:
+    """Holds the code of one kernel for one kind of arguments. A missing, damaged or unwritable entry is no error."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, name: str, sources: bytes | None, kind: Kind) -> None:
+        self._key = _digest(sources or b"", _toolchain(), f"{name} {kind}".encode())
+        folder = cache_folder() if sources else None
+        self._path = folder / f"{name}-{self._key.hex()[:24]}.code" if folder else None
+        # If the kernel is left to plain numba, numba keeps its own files here.
+        self.plain_folder = self._path.with_suffix(".numba") if self._path else None
 
-    def attach(self, dispatcher: Any) -> None:
-        """Make numba load this dispatcher's code from the folder, and save it there."""
-        # numba reads this setting once, here, so other users of numba keep their own.
-        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(self._folder)
-        try:
-            dispatcher.enable_caching()
-        finally:
-            numba.config.CACHE_DIR = usual
-        with suppress(AttributeError):
-            _load_without_compiler(dispatcher)
-
-    def remove_damaged(self) -> None:
+    def read(self) -> bytes | None:
         with suppress(OSError):
-            for code, record in self._files():
-                if record.exists() and record.read_bytes() != _checksum(code):
-                    code.unlink()
-                    record.unlink()
+            saved = self._path.read_bytes() if self._path else b""
+            if saved[:_CHECKSUM_BYTES] == _digest(self._key, saved[_CHECKSUM_BYTES:]):
+                return saved[_CHECKSUM_BYTES:]
+        return None
 
-    def record_checksums(self) -> None:
+    def write(self, content: bytes) -> None:
+        """Replace the entry in one step, so that no other process reads a part of it."""
+        if self._path:
+            unfinished = self._path.with_suffix(f".{os.urandom(8).hex()}")
+            with suppress(OSError):
+                try:
+                    unfinished.write_bytes(_digest(self._key, content) + content)
+                    unfinished.replace(self._path)
+                finally:
+                    unfinished.unlink(missing_ok=True)
+
+    def has_plain_code(self) -> bool:
+        """Return whether numba's own files are there, and are as they were when they were recorded."""
         with suppress(OSError):
-            for code, record in self._files():
-                checksum = _checksum(code)
-                if not record.exists() or record.read_bytes() != checksum:
-                    record.write_bytes(checksum)
+            if self.plain_folder:
+                return (self.plain_folder / "checksum").read_bytes() == self._plain_checksum(self.plain_folder)
+        return False
 
-    def clear(self) -> None:
-        shutil.rmtree(self._folder, ignore_errors=True)
+    def record_plain_code(self) -> None:
+        with suppress(OSError):
+            if self.plain_folder:
+                (self.plain_folder / "checksum").write_bytes(self._plain_checksum(self.plain_folder))
 
-    def _files(self) -> list[tuple[Path, Path]]:
-        """Return each file of machine code, with the file for its checksum."""
-        return [(code, code.with_suffix(".sha256")) for code in self._folder.rglob("*.nbc")]
-
-
-def _load_without_compiler(dispatcher: Any) -> None:
-    """Load cached code without first importing all that numba can compile, which takes 0.3 s.
-
-    This uses numba's private parts, so the usual way is taken if any of them fails.
-    """
-    numba_cache, load_usually = dispatcher._cache, dispatcher._cache.load_overload
-
-    def load(signature: Any, context: Any) -> Any:
-        with suppress(Exception):
-            saved = numba_cache._cache_file.load(numba_cache._index_key(signature, context.codegen()))
-            _, _, (machine_code, _) = saved[0]
-            # Code that counts references needs numba's runtime, which only the usual way sets up.
-            if b"NRT_" not in machine_code:
-                return numba_cache._impl.rebuild(context, saved)
-        return load_usually(signature, context)
-
-    numba_cache.load_overload = load
-    # This hook searches every installed package for numba extensions. Compiling does so anyway, and loading needs none.
-    dispatcher._compilation_chain_init_hook = lambda: None
+    def _plain_checksum(self, folder: Path) -> bytes:
+        return _digest(self._key, *(path.read_bytes() for path in sorted(folder.rglob("*.nb[ci]"))))
 
 
-def _checksum(path: Path) -> bytes:
-    return hashlib.sha256(path.read_bytes()).digest()
+def _digest(*parts: bytes) -> bytes:
+    return hashlib.sha256(b"\0".join(parts)).digest()
+
+
+def source_digest(function: Callable[..., Any]) -> bytes | None:
+    """Return a digest of the function's file and of `solvers/`, where its routines are, or None if it has no file."""
+    with suppress(OSError):
+        return _digest(_solver_sources(), Path(function.__code__.co_filename).read_bytes())
+    return None
+
+
+@cache
+def _solver_sources() -> bytes:
+    return _digest(*(path.read_bytes() for path in sorted(Path(__file__).parent.parent.rglob("*.py"))))
+
+
+@cache
+def _toolchain() -> bytes:
+    """Return all that machine code depends on, apart from the sources and the arguments."""
+    versions = llvmlite.__version__, np.__version__, sys.implementation.cache_tag, object.__basicsize__
+    machine = binding.get_process_triple(), processor.NAME, processor.FEATURES
+    return repr((_numba_version(), versions, machine, os.environ.get("NUMBA_BOUNDSCHECK"))).encode()
+
+
+def _numba_version() -> str:
+    """Return a text that changes with numba's version. Importing numba, or even its metadata, would be slow."""
+    with suppress(OSError):
+        if (found := find_spec("numba")) and found.origin:
+            return Path(found.origin).with_name("_version.py").read_bytes().hex()
+    from importlib.metadata import version
+
+    return version("numba")
 
 
 @cache
 def cache_folder() -> Path | None:
     """Return the first writable cache folder, if there is one."""
-    # The name depends on all the sources, because numba would not notice a change to a routine in another file.
-    sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
-    version = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
     for parent in _cache_parents():
         with suppress(OSError):
-            folder = parent / f"kernels-{version}"
+            folder = parent / f"kernels-{_solver_sources().hex()[:16]}"
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
             return folder
@@ -94,8 +113,8 @@ def cache_folder() -> Path | None:
 
 
 def _cache_parents() -> Iterator[Path]:
-    if numba.config.CACHE_DIR:
-        yield Path(numba.config.CACHE_DIR) / "unmix"
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen) / "unmix"
     yield Path(__file__).parent / "__pycache__"
     with suppress(RuntimeError):
         yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "unmix"
