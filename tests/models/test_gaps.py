@@ -1,4 +1,4 @@
-"""A pixel with a few missing values must get the answer of a model that is prepared for its own bands."""
+"""A pixel with missing values must get the answer of a model that is prepared for its own bands."""
 
 from dataclasses import replace
 
@@ -13,25 +13,31 @@ from unmix.models.step import Borrowed, Problem, prepare_steps
 from unmix.models.steps.albedo import Albedo, Hapke
 from unmix.models.steps.borrowing import Borrowing
 from unmix.models.steps.brightness_range import BrightnessRange
+from unmix.models.steps.cap import CappedMean
 from unmix.models.steps.draws import Draw, Draws
 from unmix.models.steps.finer_grains import FinerGrains
 from unmix.models.steps.illumination import Illumination
 from unmix.models.steps.levelling import Levelling
 from unmix.models.steps.normalizing import FreeBrightness, Normalizing
+from unmix.models.steps.rare_spectra import RareSpectra
 from unmix.models.steps.shade import Shade
+from unmix.models.steps.uncertainty import Uncertainty
 from unmix.models.steps.weighting import Weighting
 from unmix.models.steps.whole_fit import WholeFitWithSpread
+from unmix.solvers.gaps.median_variance import MedianVariance
 from unmix.solvers.solution import SolverSettings
 
 BANDS, SPECTRA = 43, 9
 SCENE = make_scene(4, 5, SPECTRA, wavelengths=np.linspace(400, 2350, BANDS))
+WIDE = make_scene(3, 4, 70, wavelengths=np.linspace(400, 2350, BANDS))
 RANDOM = np.random.default_rng(0)
 VARIANCES = RANDOM.uniform(0.5, 2, BANDS)
 WHITENING = Weighting(np.cov(SCENE.spectra.T) + 0.001 * np.diag(VARIANCES))
 OF_SPECTRA = Draws(tuple(Draw(np.sort(RANDOM.permutation(SPECTRA)[:6]), borrowed=np.arange(2)) for _ in range(3)))
 OF_BANDS = Draws(tuple(Draw(np.arange(SPECTRA), RANDOM.uniform(0.2, 2, BANDS)) for _ in range(3)))
 BORROWING = Borrowing(Borrowed(SCENE.pixels[0, :2] + RANDOM.normal(0, 0.01, (2, BANDS)), SCENE.truth[0, :2]))
-MODELS = {
+UNCERTAINTY = Uncertainty(1.0, 1e-4, 1.0)
+FOR_SHORTLISTS = {
     "default": ((), {}),
     "fcls": ((), {"solver": "fcls"}),
     "given λ": ((), {"sparsity": 0.002}),
@@ -39,13 +45,28 @@ MODELS = {
     "illumination": ((Weighting(VARIANCES), Illumination()), {}),
     "free brightness": ((FreeBrightness(), Weighting(VARIANCES), OF_BANDS), {}),
     "cover": ((BORROWING, Normalizing(), WHITENING, OF_SPECTRA), {"sparsity": 0.0}),
-    "area": ((BORROWING, Levelling(VARIANCES, 0.2), WHITENING, OF_SPECTRA, BrightnessRange()), {}),
+    "levelling": ((Levelling(VARIANCES, 0.2), WHITENING), {}),
     "exact library": ((Weighting(VARIANCES), WholeFitWithSpread(OF_BANDS)), {}),
     "powders": ((Albedo(Hapke(30, 0)), FinerGrains()), {"sparsity": 0.0}),
+    "weights and a given λ": ((Weighting(VARIANCES),), {"sparsity": 0.002}),
+    "whitening and a given λ": ((Normalizing(), WHITENING), {"sparsity": 0.0002}),
+    "rare spectra": ((WHITENING, RareSpectra(np.arange(4, 9), 3.0), Illumination()), {"sparsity_factor": 0.0}),
+}
+MODELS = FOR_SHORTLISTS | {
+    # Its copies of each spectrum allow several exact fits, and shortlists would find another.
+    "area": ((BORROWING, Levelling(VARIANCES, 0.2), WHITENING, UNCERTAINTY, OF_SPECTRA, BrightnessRange()), {}),
+    "cap of 1": ((), {"max_endmembers": 1}),
+    "cap": ((), {"max_endmembers": 3}),
+    "cap above all": ((), {"max_endmembers": 20}),
+    "cap and shade": ((Shade(),), {"max_endmembers": 2}),
+    "capped cover": (
+        (BORROWING, Normalizing(), WHITENING, CappedMean(), OF_SPECTRA),
+        {"sparsity": 0.0, "max_endmembers": 2},
+    ),
+    "capped draws": ((CappedMean(), OF_BANDS), {"max_endmembers": 3}),
 }
 PREPARED_FOR_EACH = {
-    "cap": ((), {"max_endmembers": 2}),
-    "whitening and a given λ": ((WHITENING,), {"sparsity": 0.002}),
+    "paper": ((), {"solver": "gpg-paper", "max_iter": 5}),
     "whitening and band weights": ((WHITENING, OF_BANDS), {}),
 }
 
@@ -77,34 +98,83 @@ def assert_solved_on_own_bands(model, pixels, found):
             np.testing.assert_allclose(found.fitted[row, bands], expected.fitted[0], atol=1e-5)
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_one_preparation_serves_every_pattern_of_gaps(name):
-    model, pixels = make_model(*MODELS[name]), with_gaps(SCENE.pixels, [1, 2, 3, 10])
-    problem = Problem(model.endmembers, model.grouping, np.arange(BANDS), model.settings)
+def assert_one_preparation_serves(model, pixels):
+    problem = Problem(model.endmembers, model.grouping, np.arange(pixels.shape[1]), model.settings)
     found = prepare_for_gaps(model.steps, problem)(pixels)
     assert found.converged.all()
     assert_solved_on_own_bands(model, pixels, found)
 
 
-@pytest.mark.parametrize("name", ["default", "shade", "area", *PREPARED_FOR_EACH])
-def test_complete_pixels_few_gaps_and_many_gaps_keep_their_order(name):
+@pytest.fixture
+def shortlists(monkeypatch):
+    """Sends small libraries to the solver for large ones, which then starts from a few of their spectra."""
+    monkeypatch.setattr("unmix.models.gaps.chain.MOST_SPECTRA", 0)
+    monkeypatch.setattr("unmix.solvers.gpg.shortlists.solver._SAMPLED", 4)
+
+
+@pytest.fixture(params=["whole library", "shortlists"])
+def either_solver(request):
+    if request.param == "shortlists":
+        request.getfixturevalue("shortlists")
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_one_preparation_serves_every_pattern_of_gaps(name):
+    assert_one_preparation_serves(make_model(*MODELS[name]), with_gaps(SCENE.pixels, [1, 2, 3, 10]))
+
+
+@pytest.mark.parametrize("name", FOR_SHORTLISTS)
+def test_shortlists_serve_every_pattern_of_gaps(name, shortlists):
+    assert_one_preparation_serves(make_model(*MODELS[name]), with_gaps(SCENE.pixels[:2], [1, 2, 3, 10]))
+
+
+@pytest.mark.parametrize("name", ["cap", "cap and shade"])
+def test_a_cap_searches_a_library_with_more_spectra_than_bands(name):
+    assert_one_preparation_serves(make_model(*MODELS[name], WIDE.spectra), with_gaps(WIDE.pixels, [1, 4]))
+
+
+@pytest.mark.parametrize("name", ["shade", "rare spectra"])
+def test_a_pixel_that_is_all_shade_goes_to_the_nearest_shape_on_its_bands(name):
+    steps, settings = MODELS[name]
+    pixels = with_gaps(1e-5 * SCENE.spectra, [3, 10])
+    assert_one_preparation_serves(make_model(steps, settings | {"sparsity": 0.1}), pixels)
+
+
+def test_whitened_pixels_that_share_many_gaps():
+    scene = make_scene(2, 3, SPECTRA, wavelengths=np.linspace(400, 2350, 90))
+    model = make_model((Weighting(np.cov(scene.spectra.T) + 0.001 * np.eye(90)),), {}, scene.spectra)
+    pixels = scene.pixels.reshape(-1, 90).copy()
+    pixels[:3, 20:38] = pixels[3:, 50:68] = pixels[4, 0] = np.nan
+    assert_one_preparation_serves(model, pixels)
+
+
+@pytest.mark.parametrize("covariance", [VARIANCES, VARIANCES.round(), WHITENING.covariance, np.eye(BANDS)])
+def test_the_median_variance_is_that_of_each_pixels_bands(covariance):
+    pixels = with_gaps(SCENE.pixels, [1, 2, 3, 10]).repeat(2, axis=0)
+    matrix = np.diag(covariance) if covariance.ndim == 1 else covariance
+    medians = [np.median(np.linalg.eigvalsh(matrix[np.ix_(has, has)])) for has in ~np.isnan(pixels)]
+    expected = medians / np.median(np.linalg.eigvalsh(matrix))
+    np.testing.assert_allclose(MedianVariance(covariance, 10).relative(pixels), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["default", "shade", "cover", "cap and shade", *PREPARED_FOR_EACH])
+def test_complete_pixels_few_gaps_and_many_gaps_keep_their_order(name, either_solver):
     model, pixels = make_model(*(MODELS | PREPARED_FOR_EACH)[name]), with_gaps(SCENE.pixels[:2], [2, 0, 14, 1])
     pixels[3] *= -1  # which is all shade
     assert_solved_on_own_bands(model, pixels, model.estimate(pixels, np.isnan(pixels).any(axis=1)))
 
 
 @pytest.mark.parametrize("name", ["default", "free brightness"])
-def test_a_spike_of_the_library_in_the_missing_band_costs_no_accuracy(name):
+def test_a_spike_of_the_library_in_the_missing_band_costs_no_accuracy(name, either_solver):
     spectra, pixels = SCENE.spectra.copy(), SCENE.pixels[0].copy()
     spectra[2, 7], pixels[:, 7] = 1e7, np.nan
     model = make_model(*MODELS[name], spectra)
     assert_solved_on_own_bands(model, pixels, model.estimate(pixels, np.ones(len(pixels), dtype=bool)))
 
 
-def test_a_library_with_more_spectra_than_bands_and_a_repeated_one():
-    scene = make_scene(3, 4, 70, wavelengths=np.linspace(400, 2350, BANDS))
-    model = make_model((), {"solver": "fcls"}, np.vstack([scene.spectra, scene.spectra[:1]]))
-    pixels = with_gaps(np.vstack([scene.pixels.reshape(-1, BANDS), scene.spectra[:2]]), [1, 4])
+def test_a_library_with_more_spectra_than_bands_and_a_repeated_one(either_solver):
+    model = make_model((), {"solver": "fcls"}, np.vstack([WIDE.spectra, WIDE.spectra[:1]]))
+    pixels = with_gaps(np.vstack([WIDE.pixels.reshape(-1, BANDS), WIDE.spectra[:2]]), [1, 4])
     abundances = model.estimate(pixels, np.ones(len(pixels), dtype=bool)).abundances
     gradients = np.nan_to_num(abundances @ model.endmembers - pixels) @ model.endmembers.T
     # At the optimum, every spectrum in use has the lowest gradient.
@@ -112,8 +182,10 @@ def test_a_library_with_more_spectra_than_bands_and_a_repeated_one():
     np.testing.assert_allclose(abundances.sum(axis=1), 1)
 
 
-def test_a_pixel_does_not_depend_on_the_others_in_its_block():
-    model, pixels = make_model((), {}), with_gaps(SCENE.pixels, [1, 5, 2])
+@pytest.mark.parametrize("name", ["default", "cap", "weights and a given λ"])
+def test_a_pixel_does_not_depend_on_the_others_in_its_block(name, either_solver):
+    model, pixels = make_model(*MODELS[name]), with_gaps(SCENE.pixels, [1, 5, 2])
+    pixels[5:9] = np.where(np.isnan(pixels[4]), np.nan, SCENE.pixels[1, :4])  # these share its Gram matrix
     together = model.estimate(pixels, np.ones(len(pixels), dtype=bool)).abundances
     alone = [replace(model).estimate(pixel[None], np.ones(1, dtype=bool)).abundances[0] for pixel in pixels]
     np.testing.assert_array_equal(together, alone)

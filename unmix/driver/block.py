@@ -134,5 +134,4 @@ def _record(plan: Plan, chunk: SolvedPixels, layers: dict[str, np.ndarray]) -> n
     """Fill the chunk's columns of each layer, and return its residual sums."""
     for name, values in layers.items():
         LAYERS[name].fill(plan, chunk, values)
-    counts = len(chunk.observed) - np.isnan(chunk.observed[chunk.partial]).sum(axis=0)
-    return np.stack([counts, chunk.measures.residual_sum, chunk.measures.residual_square_sum])
+    return np.stack([chunk.measures.pixel_count, chunk.measures.residual_sum, chunk.measures.residual_square_sum])

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from unmix.models.gaps.patterns import by_pattern
 from unmix.models.grouping import Grouping
 from unmix.models.noise.pixel_noise import PixelNoise
 from unmix.models.step import Estimate, Estimator, Place, Problem, Step, prepare_steps
 from unmix.models.steps.smoothing import RADIUS, Smoother
-from unmix.solvers.gaps import most_gaps
 from unmix.solvers.measures import FitMeasures, FitMeter, measure_fitted
 from unmix.solvers.solution import SolverSettings
 
@@ -68,15 +68,13 @@ class Model:
             return self._estimator(pixels)
         complete, left = np.flatnonzero(~partial), np.flatnonzero(partial)
         parts = [(complete, self._estimator(pixels[complete]))]
-        gappy = pixels[left]
-        few = np.count_nonzero(np.isnan(gappy), axis=1) <= most_gaps(pixels.shape[1])
-        if few.any() and self._gap_estimator:
-            parts.append((left[few], found := self._gap_estimator(gappy if few.all() else gappy[few])))
-            left = np.concatenate([left[~few], left[few][~found.converged]])
-        groups: dict[bytes, list[int]] = {}
-        for index in left.tolist():
-            groups.setdefault(np.isnan(pixels[index]).tobytes(), []).append(index)
-        parts += [(np.array(members), self._estimate_on_fewer_bands(pixels[members])) for members in groups.values()]
+        if self._gap_estimator:
+            parts.append((left, found := self._gap_estimator(pixels[left] if len(complete) else pixels)))
+            left = left[~found.converged]
+        if len(left):
+            parts += [
+                (rows, self._estimate_on_fewer_bands(pixels[rows])) for rows in by_pattern(np.isnan(pixels), left)
+            ]
         return _joined(parts, len(pixels))
 
     def fitted(self, estimate: Estimate) -> np.ndarray:

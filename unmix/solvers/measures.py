@@ -14,14 +14,16 @@ from unmix.solvers.kernels.simd import (
     ahead,
     aligned_zeros,
     fma,
+    lane_count,
+    lanes_below,
     load,
     padded,
     prefetch,
     splat,
     store,
     total,
+    where,
 )
-from unmix.solvers.kernels.vectors import dot
 
 _MAX_RSNR_DB = 100.0  # libraries often hold pixels of the scene itself, whose fit is exact
 _MIXED_AT_ONCE = 4 * LANES  # bands, whose sums stay in registers
@@ -35,6 +37,7 @@ class FitMeasures:
     spectral_angle_deg: np.ndarray
     endmember_count: np.ndarray
     # Per band, over the pixels that have it:
+    pixel_count: np.ndarray
     residual_sum: np.ndarray
     residual_square_sum: np.ndarray
 
@@ -54,7 +57,8 @@ class FitMeter:
     def measure(self, weights: np.ndarray, observed: np.ndarray) -> FitMeasures:
         """Measure the fit weights @ endmembers. NaN in `observed` (pixels, bands) marks a band to leave out."""
         per_pixel = np.empty((6, len(observed)))
-        per_band = aligned_zeros(4, self._endmembers.shape[1])
+        per_band = aligned_zeros(5, self._endmembers.shape[1])
+        per_band[2] = len(observed)
         members = np.empty(len(self._endmembers), dtype=np.int64)
         _measure(self._endmembers, read_only(weights), read_only(observed), members, per_pixel, per_band)
         return _from_sums(per_pixel, per_band[2:, : observed.shape[1]])
@@ -67,7 +71,8 @@ def measure_fitted(fitted: np.ndarray, observed: np.ndarray, endmember_count: np
     residual = observed - fitted
     pairs = ((observed, observed), (fitted, fitted), (observed, fitted), (residual, residual))
     per_pixel = [*(np.einsum("pb,pb->p", *pair) for pair in pairs), present.sum(axis=1), endmember_count]
-    return _from_sums(np.array(per_pixel), np.array([residual.sum(axis=0), (residual**2).sum(axis=0)]))
+    per_band = [values.sum(axis=0) for values in (present, residual, residual**2)]
+    return _from_sums(np.array(per_pixel), np.array(per_band))
 
 
 def _from_sums(per_pixel: np.ndarray, per_band: np.ndarray) -> FitMeasures:
@@ -79,8 +84,9 @@ def _from_sums(per_pixel: np.ndarray, per_band: np.ndarray) -> FitMeasures:
         rmse=np.sqrt(residual_square / bands),
         spectral_angle_deg=180 / math.pi * np.arccos(np.clip(cosine, -1, 1)),
         endmember_count=count,
-        residual_sum=per_band[0],
-        residual_square_sum=per_band[1],
+        pixel_count=per_band[0],
+        residual_sum=per_band[1],
+        residual_square_sum=per_band[2],
     )
 
 
@@ -95,7 +101,8 @@ def _measure(
 ) -> None:
     stride, bands = endmembers.shape[1], observed.shape[1]
     pixel = address(per_band)
-    fitted, sums, square_sums = ahead(pixel, stride), ahead(pixel, 2 * stride), ahead(pixel, 3 * stride)
+    fitted, counts = ahead(pixel, stride), ahead(pixel, 2 * stride)
+    sums, square_sums = ahead(pixel, 3 * stride), ahead(pixel, 4 * stride)
     for index in range(len(observed)):
         source = ahead(address(observed), index * bands)
         observed_square, present = _copy_pixel(source, bands, pixel), bands
@@ -103,11 +110,7 @@ def _measure(
         count = _list_nonzero(own_weights, weights.shape[1], address(members))
         _mix(address(endmembers), stride, own_weights, address(members), count, fitted)
         if math.isnan(observed_square):
-            for band in range(bands):
-                if math.isnan(source[band]):
-                    pixel[band] = fitted[band] = 0.0
-                    present -= 1
-            observed_square = dot(pixel, pixel, bands)
+            observed_square, present = _leave_out_missing(pixel, fitted, bands, counts)
 
         fitted_square = overlap = residual_square = splat(0.0)
         for at in range(0, bands, LANES):
@@ -136,6 +139,23 @@ def _copy_pixel(source: Pointer, bands: int, pixel: Pointer) -> float:
         pixel[band] = source[band]
         square += source[band] * source[band]
     return square
+
+
+@routine
+def _leave_out_missing(pixel: Pointer, fitted: Pointer, bands: int, counts: Pointer) -> tuple[float, int]:
+    """Zero both spectra where the pixel is NaN, and lower those bands' counts.
+
+    Return the pixel's squared norm, and the number of bands that it has.
+    """
+    zero, squares, present = splat(0.0), splat(0.0), bands
+    for at in range(0, bands, LANES):
+        lanes = lanes_below(splat(-math.inf), load(pixel, at))
+        values = where(lanes, load(pixel, at), zero)
+        store(pixel, at, values)
+        store(fitted, at, where(lanes, load(fitted, at), zero))
+        store(counts, at, load(counts, at) - where(lanes, zero, splat(1.0)))
+        squares, present = fma(values, values, squares), present - LANES + lane_count(lanes)
+    return total(squares), present
 
 
 @routine

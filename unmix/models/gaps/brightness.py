@@ -15,16 +15,20 @@ def prepare_brightness(step: Normalizing | Levelling, problem: Problem, inner: P
     squares, is_lit = endmembers.T**2, endmembers.any(axis=1)
 
     def estimate(pixels: np.ndarray) -> Estimate:
-        present = ~np.isnan(pixels)
-        pixels = np.where(present, pixels, 0)
-        found = estimate_shapes(np.where(present, step.transform(pixels), np.nan))
+        missing, pixels = np.isnan(pixels), pixels.copy()
+        gaps = np.flatnonzero(missing)
+        pixels.put(gaps, 0)
+        shapes = step.transform(pixels)
+        shapes.put(gaps, np.nan)
+        found = estimate_shapes(shapes)
         weights = found.abundances
         if isinstance(step, Normalizing):
-            norms = np.sqrt(present @ squares)
+            norms = np.sqrt(~missing @ squares)
             factors = 1 / np.where(norms > 0, norms, 1)
             weights = weights * factors
             found = found.rescaled(factors, problem.grouping) if isinstance(step, FreeBrightness) else found
-        fitted = (weights @ endmembers) * present
+        fitted = weights @ endmembers
+        fitted.put(gaps, 0)
         weights = weights * np.maximum(np.einsum("pb,pb->p", fitted, pixels) / lengths(fitted) ** 2, 0)[:, None]
         return replace(found, weights=weights, extras=found.extras | {"brightness": weights @ is_lit})
 

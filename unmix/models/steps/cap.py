@@ -17,7 +17,12 @@ class CappedMean(Step):
 
         def estimate(pixels: np.ndarray) -> Estimate:
             mean = estimate_mean(pixels)
-            abundances = fit_capped(mean.abundances @ problem.endmembers).abundances
-            return replace(mean, abundances=abundances, weights=abundances * mean.weights.sum(axis=1, keepdims=True))
+            return with_capped_fit(mean, fit_capped(mean.abundances @ problem.endmembers))
 
         return estimate
+
+
+def with_capped_fit(mean: Estimate, capped: Estimate) -> Estimate:
+    """Return the mean with the abundances of the capped fit, at its own brightness."""
+    weights = capped.abundances * mean.weights.sum(axis=1, keepdims=True)
+    return replace(mean, abundances=capped.abundances, weights=weights, converged=mean.converged & capped.converged)

@@ -25,14 +25,14 @@ class RareSpectra(Step):
             found = estimate_all(pixels)
             users = np.flatnonzero(found.abundances[:, rare].any(axis=1))
             without = estimate_common(pixels[users])
-            misfit = np.sum((pixels[users] - found.weights[users] @ problem.endmembers) ** 2, axis=1)
-            misfit_without = np.sum((pixels[users] - without.weights @ problem.endmembers[common]) ** 2, axis=1)
-            needless = misfit_without < self.least_rise * misfit
+            assert found.misfit is not None and without.misfit is not None, "the steps inside pass the misfit on"
+            needless = without.misfit < self.least_rise * found.misfit[users]
             rows = users[needless]
             for values, replacement in ((found.abundances, without.abundances), (found.weights, without.weights)):
                 values[rows] = 0
                 values[np.ix_(rows, common)] = replacement[needless]
-            found.converged[rows] = without.converged[needless]
+            found.misfit[rows] = without.misfit[needless]
+            found.converged[users] &= without.converged
             for name, values in found.extras.items():
                 values[rows] = without.extras[name][needless]
             return found

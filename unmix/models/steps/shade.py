@@ -7,7 +7,7 @@ import numpy as np
 from unmix.models.grouping import Grouping
 from unmix.models.step import Estimate, Estimator, Place, Prepare, Problem, Step, lengths
 
-_ALL_SHADE = 1e-9
+ALL_SHADE = 1e-9
 
 
 class Shade(Step):
@@ -27,7 +27,7 @@ class Shade(Step):
             found = solve(pixels)
             lit, shade = found.abundances[:, :-1].copy(), found.abundances[:, -1]
             # A pixel that is all shade is given to the spectrum nearest in shape.
-            dark = np.flatnonzero(lit.sum(axis=1) < _ALL_SHADE)
+            dark = np.flatnonzero(lit.sum(axis=1) < ALL_SHADE)
             lit[dark] = 0
             lit[dark, (pixels[dark] @ endmembers.T / lengths(endmembers)).argmax(axis=1)] = 1
             lit /= lit.sum(axis=1, keepdims=True)
@@ -47,7 +47,9 @@ def _with_black_uncapped(problem: Problem, inner: Prepare) -> Estimator:
         found = solve_with_one_more(pixels)
         over = np.count_nonzero(found.abundances[:, :-1], axis=1) > cap
         again = solve_at_cap(pixels[over])
-        found.abundances[over], found.converged[over] = again.abundances, again.converged
+        assert found.misfit is not None, "only the solver is inside this step"
+        found.abundances[over], found.misfit[over] = again.abundances, again.misfit
+        found.converged[over] &= again.converged
         return found
 
     return estimate

@@ -1,33 +1,24 @@
 """Minimises the default solver's objective over the bands that each pixel has.
 
-Endmembers are (n, bands) and pixels (p, bands), with NaN in each of the 1 to `most_gaps` bands that a pixel lacks. The
-answers are those of a default solver prepared for each pixel's own bands, at a small part of the cost. A pixel that
-cannot be solved accurately in this way is left with equal abundances, and is not `converged`.
+Endmembers are (n, bands) and pixels (p, bands), with NaN in each band that a pixel lacks. The answers are those of a
+default solver prepared for each pixel's own bands, at a small part of the cost. A pixel that cannot be solved
+accurately in this way is left with equal abundances, and is not `converged`.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from unmix.solvers.gaps import most_gaps
-from unmix.solvers.gaps.downdate import (
-    UNIT_VECTORS,
-    BandTables,
-    Directions,
-    Downdate,
-    begin_gram,
-    fill_row,
-    padded_rows,
-    project_out,
-    set_scales,
-)
-from unmix.solvers.gpg.active_set import add_spectrum, minimise
-from unmix.solvers.gpg.descent import automatic_weight, descend, finish
-from unmix.solvers.gpg.gram import TILE, Gram, GramArrays, open_gram, prepare_gram, project
-from unmix.solvers.gpg.parameters import AUTOMATIC, SUM_TOLERANCE, Parameters, kernel_parameters
+from unmix.solvers.gaps.active_set import minimise_lazily
+from unmix.solvers.gaps.downdate import BandTables, Downdate, adopt_pattern, begin_gram, project_out
+from unmix.solvers.gaps.transform import Transform, padded_rows
+from unmix.solvers.gpg.gram import TILE, Gram, GramArrays, open_gram, prepare_gram, product, project
+from unmix.solvers.gpg.lazy_rows import LazyRows
+from unmix.solvers.gpg.one_by_one import complete_pixel
+from unmix.solvers.gpg.parameters import Parameters, kernel_parameters
 from unmix.solvers.gpg.pixel_batches import LARGEST_SQUARE, read_only
-from unmix.solvers.gpg.start import nearest_spectrum
-from unmix.solvers.gpg.support import Support, SupportArrays, allocate_support, empty, open_support, set_member, wipe
+from unmix.solvers.gpg.support import SupportArrays, allocate_support, open_support
 from unmix.solvers.kernels.compilation import kernel, routine
 from unmix.solvers.kernels.simd import (
     WIDE_LANES,
@@ -36,11 +27,9 @@ from unmix.solvers.kernels.simd import (
     ahead,
     aligned_zeros,
     first_lane,
-    fma,
     lanes_at_most,
     load_wide,
-    minimum,
-    smallest,
+    padded,
     splat_wide,
     store,
 )
@@ -48,46 +37,66 @@ from unmix.solvers.kernels.vectors import dot
 from unmix.solvers.solution import Solution, SolverSettings
 
 MOST_SPECTRA = 3000  # each call fills rows of a second Gram matrix, of up to 12 n² bytes
-_CLEAR_SLOPE = 1e-9  # a spectrum with less to offer is left to `minimise`, which tells it from rounding
+
+
+class _Workspace(NamedTuple):
+    own: GramArrays  # over the bands of the pixel being solved
+    downdate: Downdate
+    support: SupportArrays
+    capped: np.ndarray  # with no cap, it has room for more than all the spectra
+    slopes: np.ndarray
+    # A row for each pixel of a tile:
+    centred: np.ndarray
+    products: np.ndarray
+    missing: np.ndarray  # the bands, with their number in the last column
 
 
 class GapSolver:
-    def __init__(
-        self,
-        endmembers: np.ndarray,
-        settings: SolverSettings,
-        directions: Directions = UNIT_VECTORS,
-        norm_shares: np.ndarray | None = None,
-        power: float = 0.0,
-    ) -> None:
-        """Prepare for a library that may have been whitened, and divided by a `power` of its norms before that.
-
-        In a whitened pixel, a NaN stands for zero. `norm_shares` (n, bands) has each band's share of the squared norms.
-        """
-        count, bands = endmembers.shape
+    def __init__(self, endmembers: np.ndarray, settings: SolverSettings, transform: Transform) -> None:
+        (count, bands), (directions, norm_shares, power, self._least_light) = endmembers.shape, transform
         gram = prepare_gram(endmembers) if norm_shares is None else _uncentred_gram(endmembers)
         stride, spectra = gram.exact.shape[1], gram.spectra[:count, :bands].T
         self._gram = gram._replace(diagonal=padded_rows(gram.diagonal[None, :count], stride)[0])
         coordinates = directions.vectors[:, :bands] @ spectra if len(directions.vectors) else spectra
-        shares = np.zeros((0, 0)) if norm_shares is None else padded_rows(norm_shares.T, stride)
+        shares = np.zeros((0, 0)) if norm_shares is None else padded_rows(norm_shares, stride)
         self._tables = BandTables(padded_rows(coordinates, stride), *directions, shares, float(power))
-        self._parameters = kernel_parameters(settings, gram.scale)
+        self._parameters, self._most_gaps = kernel_parameters(settings, gram.scale), directions.most_gaps(bands)
+        cap = settings.max_endmembers
+        self._cap = cap if cap and cap < count else count + 1
 
-    def run(self, spectra: np.ndarray) -> Solution:
-        gram, most = self._gram, most_gaps(self._gram.bands)
-        count, stride = gram.spectrum_count, gram.exact.shape[1]
-        own = gram._replace(
-            diagonal=aligned_zeros(stride),
-            coarse=aligned_zeros(count, stride, dtype=np.float32),
-            exact=aligned_zeros(count, stride),
+    def run(self, spectra: np.ndarray, penalty_factors: np.ndarray) -> Solution:
+        """Solve each of `spectra`, with a λ that is given multiplied by its factor."""
+        count, pixels, factors = self._gram.spectrum_count, read_only(spectra), read_only(penalty_factors)
+        solution, space = Solution.zeros(len(spectra), count), self._allocate()
+        _solve_with_gaps(
+            self._gram, self._tables, space, self._parameters, self._least_light, pixels, factors, solution
         )
-        work = Downdate(aligned_zeros(most, stride), np.ones(stride), np.zeros((most, most + 1)), np.zeros(count, "u1"))
-        tile = aligned_zeros(TILE, gram.spectra.shape[1]), aligned_zeros(TILE + 2, stride)  # two rows for slopes
-        gaps, solution = np.zeros((TILE, gram.bands + 1), dtype=np.int64), Solution.zeros(len(spectra), count)
-        support, pixels = allocate_support(gram), read_only(spectra)
-        _solve_with_gaps(gram, own, self._tables, work, support, tile, gaps, self._parameters, pixels, solution)
         solution.abundances[~solution.converged] = 1 / count
         return solution
+
+    def _allocate(self) -> _Workspace:
+        gram, most = self._gram, self._most_gaps
+        count, stride, factors = gram.spectrum_count, gram.exact.shape[1], most if len(self._tables.directions) else 0
+        return _Workspace(
+            own=gram._replace(
+                diagonal=aligned_zeros(stride),
+                coarse=aligned_zeros(count, stride, dtype=np.float32),
+                exact=aligned_zeros(count, stride),
+            ),
+            downdate=Downdate(
+                pattern=np.zeros(most + 1, dtype=np.int64),
+                vectors=aligned_zeros(most, stride),
+                scales=np.ones(stride),
+                cholesky=np.zeros((factors + 1, padded(factors))),
+                is_filled=np.zeros(count, dtype=np.uint8),
+            ),
+            support=allocate_support(gram),
+            capped=np.zeros(self._cap, dtype=np.int64),
+            slopes=aligned_zeros(stride + WIDE_LANES),
+            centred=aligned_zeros(TILE, gram.spectra.shape[1]),
+            products=aligned_zeros(TILE, stride),
+            missing=np.zeros((TILE, gram.bands + 1), dtype=np.int64),
+        )
 
 
 def _uncentred_gram(endmembers: np.ndarray) -> GramArrays:
@@ -102,74 +111,48 @@ def _uncentred_gram(endmembers: np.ndarray) -> GramArrays:
 @kernel
 def _solve_with_gaps(
     library: GramArrays,
-    own_arrays: GramArrays,
     tables: BandTables,
-    work: Downdate,
-    workspace: SupportArrays,
-    tile: tuple[np.ndarray, np.ndarray],
-    gaps: np.ndarray,
+    space: _Workspace,
     parameters: Parameters,
+    least_light: float,
     pixels: np.ndarray,
+    penalty_factors: np.ndarray,
     solution: Solution,
 ) -> None:
-    whole, rows_of, centred, products = open_gram(library), open_gram(own_arrays), address(tile[0]), address(tile[1])
-    bands, slopes, unscale = whole.bands, ahead(products, TILE * whole.stride), 1.0 / library.scale
+    whole, work, centred, products = open_gram(library), space.downdate, address(space.centred), address(space.products)
+    bands, spectra, step, stride = whole.bands, whole.spectrum_count, whole.band_stride, whole.stride
+    diagonal, coarse, exact = address(space.own.diagonal), address(space.own.coarse), address(space.own.exact)
+    is_capped, is_sound = len(space.capped) < spectra, False
     for first in range(0, len(pixels), TILE):
-        rows = min(TILE, len(pixels) - first)
-        for row in range(rows):
-            observed, missing = ahead(address(pixels), (first + row) * bands), ahead(address(gaps), row * (bands + 1))
-            target = ahead(centred, row * whole.band_stride)
+        tile = min(TILE, len(pixels) - first)
+        for row in range(tile):
+            observed = ahead(address(pixels), (first + row) * bands)
+            missing, target = ahead(address(space.missing), row * (bands + 1)), ahead(centred, row * step)
             missing[bands] = _centre(observed, library, len(tables.directions) > 0, target, missing)
-        project(whole, centred, rows, products)
+        project(whole, centred, tile, products)
 
-        for row in range(rows):
-            pixel, missing = first + row, ahead(address(gaps), row * (bands + 1))
-            count, target, cross = (
-                missing[bands],
-                ahead(centred, row * whole.band_stride),
-                ahead(products, row * whole.stride),
-            )
+        for row in range(tile):
+            pixel, missing = first + row, ahead(address(space.missing), row * (bands + 1))
+            count, target, cross = missing[bands], ahead(centred, row * step), ahead(products, row * stride)
             square = dot(target, target, bands)
             if not (0 < count <= len(work.vectors) and square < LARGEST_SQUARE):
                 continue
+            own = Gram(whole.spectra, diagonal, coarse, exact, spectra, bands - count, step, stride)
+            if adopt_pattern(work, missing, count):
+                is_sound = begin_gram(tables, work, whole, own, missing, count)
+            if not is_sound:
+                continue
             square = max(square - project_out(tables, work, whole, missing, count, target, cross), 0.0)
-            own = Gram(
-                whole.spectra,
-                rows_of.diagonal,
-                rows_of.coarse,
-                rows_of.exact,
-                whole.spectrum_count,
-                bands - count,
-                whole.band_stride,
-                whole.stride,
-            )
-            if len(tables.norm_shares) and not set_scales(tables, work, whole, missing, count):
-                continue
-            if not begin_gram(work, whole, own, count, cross):
-                continue
-            support = open_support(workspace, own, cross)
-            size, steps, residual_square = _minimise(
-                work, whole, own, count, support, square, slopes, parameters.max_iter
-            )
-            weight = parameters.weight
-            if weight == AUTOMATIC:
-                weight = parameters.factor * automatic_weight(own, support, size, residual_square)
-            if weight > 0.0 and steps <= parameters.max_iter:
-                size, taken = descend(support, size, weight, parameters.tol, parameters.max_iter - steps)
-                last, misfit = finish(own, support, size, weight, parameters.tol, parameters.max_iter - steps - taken)
-                steps, residual_square = steps + taken + last, square + misfit
+            solution.residual_square[pixel] = square
 
-            abundances, total = ahead(address(solution.abundances), pixel * whole.spectrum_count), 0.0
-            for member in range(size):
-                abundances[support.members[member]] = max(support.abundances[member], 0.0)
-                total += abs(support.abundances[member])
-            solution.converged[pixel] = steps <= parameters.max_iter and abs(total - 1.0) < SUM_TOLERANCE
-            solution.iterations[pixel] = steps
-            solution.sparsity[pixel] = weight * unscale * unscale
-            solution.residual_square[pixel] = max(residual_square, 0.0) * unscale * unscale
-            empty(support, size)
-            if not solution.converged[pixel]:
-                wipe(support)
+            rows = LazyRows(whole.exact, address(work.scales), address(work.vectors), count, address(work.is_filled))
+            support, most = open_support(space.support, own, cross), parameters.max_iter
+            found = minimise_lazily(own, rows, support, is_capped, square, address(space.slopes), most)
+            adjusted = Parameters(parameters.weight * penalty_factors[pixel], parameters.factor, parameters.tol, most)
+            x = ahead(address(solution.abundances), pixel * spectra)
+            complete_pixel(own, rows, support, found, space.capped, adjusted, library.scale, x, solution, pixel)
+            if x[spectra - 1] > 1.0 - least_light and least_light > 0.0:
+                _light_nearest_shape(own, cross, least_light, x)
 
 
 @routine
@@ -194,51 +177,14 @@ def _centre(observed: Pointer, library: GramArrays, is_whitened: bool, centred: 
 
 
 @routine
-def _minimise(
-    work: Downdate, whole: Gram, own: Gram, count: int, support: Support, square: float, slopes: Pointer, most: int
-) -> tuple[int, int, float]:
-    """Do what `minimise` does, but fill each spectrum's row of the Gram matrix before it joins."""
-    spectrum, size, steps = nearest_spectrum(own, support), 1, 0
-    fill_row(work, whole, own, count, spectrum)
-    set_member(support, 0, spectrum)
-    support.abundances[0] = 1.0
-    while steps < min(most, 4 * support.capacity):
-        spectrum, slope = _steepest(own, support, size, slopes)
-        if not slope < -_CLEAR_SLOPE * (square + own.diagonal[spectrum]):
-            break
-        fill_row(work, whole, own, count, spectrum)
-        size, steps = add_spectrum(own, support, size, spectrum), steps + 1
-    # With no steps allowed, it only removes drift and says whether any spectrum still wants to join.
-    size, more, residual_square = minimise(own, support, size, square, 0)
-    if more:
-        for spectrum in range(own.spectrum_count):
-            fill_row(work, whole, own, count, spectrum)
-        size, more, residual_square = minimise(own, support, size, square, most - steps)
-    return size, steps + more, residual_square
-
-
-@routine
-def _steepest(gram: Gram, support: Support, size: int, slopes: Pointer) -> tuple[int, float]:
-    """Return the spectrum outside the support with the lowest gradient, and how far that is above the members'."""
-    zero, width = splat_wide(0.0), 4 * WIDE_LANES
-    for at in range(0, gram.spectrum_count, width):
-        s0 = s1 = s2 = s3 = zero
-        for member in range(size):
-            row = ahead(gram.exact, support.members[member] * gram.stride + at)
-            weight = splat_wide(support.abundances[member])
-            s0, s1 = fma(weight, load_wide(row, 0), s0), fma(weight, load_wide(row, WIDE_LANES), s1)
-            s2, s3 = fma(weight, load_wide(row, 2 * WIDE_LANES), s2), fma(weight, load_wide(row, 3 * WIDE_LANES), s3)
-        for part, sums in enumerate((s0, s1, s2, s3)):
-            store(slopes, at + part * WIDE_LANES, sums - load_wide(support.cross, at + part * WIDE_LANES))
-    level, lowest = slopes[support.members[0]], splat_wide(math.inf)
-    store(slopes, gram.spectrum_count, lowest)
-    for member in range(size):
-        slopes[support.members[member]] = math.inf
-    for at in range(0, gram.spectrum_count, WIDE_LANES):
-        lowest = minimum(lowest, load_wide(slopes, at))
-    least = smallest(lowest)
-    for at in range(0, gram.spectrum_count, WIDE_LANES):
-        lanes = lanes_at_most(load_wide(slopes, at), splat_wide(least))
-        if lanes:
-            return min(at + first_lane(lanes), gram.spectrum_count - 1), least - level
-    return 0, 0.0
+def _light_nearest_shape(gram: Gram, cross: Pointer, light: float, abundances: Pointer) -> None:
+    """Give `light` to the spectrum at the least angle from the pixel, and none to the others but the last, black."""
+    black, nearest, greatest = gram.spectrum_count - 1, 0, -math.inf
+    for spectrum in range(black):
+        offset = gram.diagonal[black] - product(gram, black, spectrum)
+        square = gram.diagonal[spectrum] - product(gram, black, spectrum) + offset
+        along = (cross[spectrum] - cross[black] + offset) / math.sqrt(square) if square > 0.0 else 0.0
+        if along > greatest:
+            nearest, greatest = spectrum, along
+        abundances[spectrum] = 0.0
+    abundances[nearest] = light

@@ -4,6 +4,7 @@ import math
 
 from unmix.solvers.gpg.active_set import add_spectrum
 from unmix.solvers.gpg.gram import Gram
+from unmix.solvers.gpg.lazy_rows import LazyRows, fill_row
 from unmix.solvers.gpg.start import nearest_spectrum
 from unmix.solvers.gpg.support import (
     Support,
@@ -24,10 +25,11 @@ _LEAST_GAIN = 1e-12
 
 
 @routine
-def cap_support(gram: Gram, support: Support, size: int, most: int, best: Pointer) -> int:
+def cap_support(gram: Gram, rows: LazyRows | None, support: Support, size: int, most: int, best: Pointer) -> int:
     """Drop the members that matter least, then exchange members while the fit improves.
 
     `best` is scratch for `most` library indices. The result is optimal on its support for λ = 0.
+    With `rows`, only those of the members and the nearest spectrum need have been filled.
     """
     if most == 1:
         best[0] = nearest_spectrum(gram, support)
@@ -37,7 +39,7 @@ def cap_support(gram: Gram, support: Support, size: int, most: int, best: Pointe
         size = _drop(gram, support, size, _least_useful(support, size))
     least, best_size, failures, turn = math.inf, 0, -1, 0
     while failures < best_size:
-        size = _fill(gram, support, size, most)
+        size = _fill(gram, rows, support, size, most)
         misfit = update_gradient(gram, support, size)
         if misfit < least - _LEAST_GAIN:
             least, best_size, failures = misfit, size, 0
@@ -83,7 +85,7 @@ def _least_useful(support: Support, size: int) -> int:
 
 
 @routine
-def _fill(gram: Gram, support: Support, size: int, most: int) -> int:
+def _fill(gram: Gram, rows: LazyRows | None, support: Support, size: int, most: int) -> int:
     """Add the spectrum that lowers the misfit most, until there are `most` members or none lowers it."""
     for _ in range(4 * most):
         chosen, greatest = -1, _LEAST_GAIN
@@ -99,6 +101,8 @@ def _fill(gram: Gram, support: Support, size: int, most: int) -> int:
                     chosen, greatest = spectrum, gain
         if chosen < 0:
             break
+        if rows is not None:
+            fill_row(gram, rows, chosen)
         size = add_spectrum(gram, support, size, chosen)
     return size
 

@@ -6,6 +6,7 @@ from unmix.solvers.gpg.active_set import minimise
 from unmix.solvers.gpg.capping import cap_support
 from unmix.solvers.gpg.descent import automatic_weight, descend, finish
 from unmix.solvers.gpg.gram import TILE, Gram, GramArrays, open_gram, project
+from unmix.solvers.gpg.lazy_rows import LazyRows
 from unmix.solvers.gpg.parameters import AUTOMATIC, SUM_TOLERANCE, Parameters
 from unmix.solvers.gpg.pixel_batches import LARGEST_SQUARE, Pixels, batches, centre_tile, prefetch_pixels, write_nan
 from unmix.solvers.gpg.start import nearest_spectrum, start
@@ -72,9 +73,27 @@ def solve_pixel(
     pixel: int,
 ) -> None:
     """Solve a pixel as `centre_tile` left it. Write to `abundances`, which must be zero, and the rest to `solution`."""
-    pixel_square, unscale = solution.residual_square[pixel], 1.0 / scale
     size = start(gram, support, address(inverse), len(inverse) > 0)
-    size, steps, residual_square = minimise(gram, support, size, pixel_square, parameters.max_iter)
+    exact = minimise(gram, support, size, solution.residual_square[pixel], parameters.max_iter)
+    complete_pixel(gram, None, support, exact, capped, parameters, scale, abundances, solution, pixel)
+
+
+@routine
+def complete_pixel(
+    gram: Gram,
+    rows: LazyRows | None,
+    support: Support,
+    exact: tuple[int, int, float],
+    capped: np.ndarray | None,
+    parameters: Parameters,
+    scale: float,
+    abundances: Pointer,
+    solution: Solution,
+    pixel: int,
+) -> None:
+    """Apply the penalty and the cap to the `exact` answer that `minimise` returned, and write the solution."""
+    size, steps, residual_square = exact
+    pixel_square, unscale = solution.residual_square[pixel], 1.0 / scale
     weight = parameters.weight
     if weight == AUTOMATIC:
         weight = parameters.factor * automatic_weight(gram, support, size, residual_square)
@@ -82,7 +101,7 @@ def solve_pixel(
         size, steps, residual_square = _sparsify(gram, support, size, pixel_square, weight, parameters, steps)
     # A single spectrum that the penalty left need not be the nearest one.
     if capped is not None and (size > len(capped) or len(capped) == 1):
-        size = cap_support(gram, support, size, len(capped), address(capped))
+        size = cap_support(gram, rows, support, size, len(capped), address(capped))
         size, steps, residual_square = _sparsify(gram, support, size, pixel_square, weight, parameters, steps)
 
     if not _write_abundances(support, size, abundances):

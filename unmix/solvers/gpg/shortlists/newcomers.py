@@ -56,19 +56,33 @@ def prepare_library(endmembers: np.ndarray) -> WholeLibrary:
 
 @routine
 def add_newcomers(
-    library: WholeLibrary, pixel: Pointer, residual: Pointer, gradient: Pointer, shortlist: Pointer, size: int
+    library: WholeLibrary,
+    scales: Pointer,
+    is_scaled: bool,
+    pixel: Pointer,
+    residual: Pointer,
+    gradient: Pointer,
+    shortlist: Pointer,
+    size: int,
 ) -> int:
     """Add spectra that would lower the misfit to the `size` members in `shortlist`, and return its length.
 
     `residual` is the fit less the centred pixel, and `gradient` its products with the library, which are overwritten.
+    If the library `is_scaled`, each spectrum is multiplied by its entry of `scales` before it is centred.
     """
-    count, bands = library.endmembers.shape
+    (count, bands), along_centre, largest = library.endmembers.shape, 0.0, 1.0
+    if is_scaled:
+        for band in range(bands):
+            along_centre += library.centre[band] * library.scale * residual[band]
+        for spectrum in range(count):
+            gradient[spectrum] = scales[spectrum] * (gradient[spectrum] + along_centre) - along_centre
+            largest = max(largest, scales[spectrum])
     for member in range(size):
         gradient[shortlist[member]] = math.inf
     residual_square = dot(residual, residual, bands)
     # A spectrum joins if its gradient is below this.
     level = residual_square + dot(pixel, residual, bands) - _JOINING_SLOPE * (1.0 + dot(pixel, pixel, bands))
-    rounding_margin = product_rounding(bands) * math.sqrt(residual_square) + FLOAT32_ROUNDING * abs(level)
+    rounding_margin = largest * product_rounding(bands) * math.sqrt(residual_square) + FLOAT32_ROUNDING * abs(level)
     length = _add_lowest(gradient, count, level - rounding_margin, shortlist, size)
     if length > size:
         return length
@@ -77,8 +91,9 @@ def add_newcomers(
         slope = math.inf
         if gradient[spectrum] < level + rounding_margin:
             slope, values = -level, ahead(address(library.endmembers), spectrum * bands)
+            factor = scales[spectrum] if is_scaled else 1.0
             for band in range(bands):
-                slope += (values[band] - library.centre[band]) * library.scale * residual[band]
+                slope += (factor * values[band] - library.centre[band]) * library.scale * residual[band]
         gradient[spectrum] = slope
     return _add_lowest(gradient, count, 0.0, shortlist, size)
 

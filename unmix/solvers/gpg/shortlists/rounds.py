@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from unmix.solvers.gpg.coarse_product import project_coarsely, round_to_float32
-from unmix.solvers.gpg.gram import PRICING_WIDTH, TILE, Gram, GramArrays, fill_products
+from unmix.solvers.gpg.gram import PRICING_WIDTH, TILE, Gram, GramArrays, fill_products, open_gram
 from unmix.solvers.gpg.one_by_one import solve_pixel
 from unmix.solvers.gpg.parameters import Parameters
 from unmix.solvers.gpg.pixel_batches import LARGEST_SQUARE, Pixels, batches, centre_pixel, centre_tile, write_nan
 from unmix.solvers.gpg.shortlists.newcomers import NEWCOMERS, WholeLibrary, add_newcomers
+from unmix.solvers.gpg.shortlists.own_bands import ALL_BANDS, OwnBands, remove_missing
 from unmix.solvers.gpg.support import SupportArrays, allocate_support, open_support
 from unmix.solvers.kernels.compilation import kernel, routine
 from unmix.solvers.kernels.simd import WIDE_LANES, Pointer, address, ahead, aligned_zeros, padded
@@ -42,7 +43,12 @@ class _Workspace(NamedTuple):
 
 
 def solve_on_shortlists(
-    library: WholeLibrary, sample: Solver, spacing: int, parameters: Parameters, spectra: np.ndarray
+    library: WholeLibrary,
+    sample: Solver,
+    spacing: int,
+    parameters: Parameters,
+    spectra: np.ndarray,
+    own_bands: OwnBands = ALL_BANDS,
 ) -> Solution:
     """Solve each of `spectra`, starting from its answer by `sample`, which holds every `spacing`th spectrum."""
     solution, workspace = Solution.zeros(len(spectra), len(library.endmembers)), _allocate(library)
@@ -52,7 +58,8 @@ def solve_on_shortlists(
         for first in range(0, len(starts), _BATCH_PIXELS):
             batch = slice(first, first + _BATCH_PIXELS)
             held = pixels._replace(values=pixels.values[first * pixels.pixel_step :])
-            _solve_batch(library, workspace, parameters, held, starts[batch], spacing, solution.rows(part).rows(batch))
+            own, rows = OwnBands(*(values[part][batch] for values in own_bands)), solution.rows(part).rows(batch)
+            _solve_batch(library, own, workspace, parameters, held, starts[batch], spacing, rows)
     return solution
 
 
@@ -90,6 +97,7 @@ def _allocate(library: WholeLibrary) -> _Workspace:
 @kernel
 def _solve_batch(
     library: WholeLibrary,
+    own: OwnBands,
     space: _Workspace,
     parameters: Parameters,
     pixels: Pixels,
@@ -100,7 +108,7 @@ def _solve_batch(
     step, stride, x = space.centred.shape[1], space.gradients.shape[1], address(space.abundances)
     shortlist, residuals, gradients = address(space.shortlist), address(space.residuals), address(space.gradients)
     exact = Parameters(0.0, parameters.factor, parameters.tol, _MOST_EXACT_STEPS)
-    waiting = _begin_batch(library, space, pixels, starts, spacing, solution)
+    waiting = _begin_batch(library, own, space, pixels, starts, spacing, solution)
     for rounds_left in range(_MOST_ROUNDS, -1, -1):
         round_to_float32(residuals, waiting * step, address(space.coarse_residuals))
         project_coarsely(library.panels, address(space.coarse_residuals), step, waiting, gradients, stride)
@@ -112,11 +120,15 @@ def _solve_batch(
                 shortlist[member] = space.members[pixel, member]
             if rounds_left and not space.stalled[pixel]:
                 residual, gradient = ahead(residuals, row * step), ahead(gradients, row * stride)
-                length = add_newcomers(library, centred, residual, gradient, shortlist, length)
-            is_last = length == space.sizes[pixel]
+                scales, is_scaled = ahead(address(own.scales), pixel * own.scales.shape[1]), len(own.scales) > 0
+                length = add_newcomers(library, scales, is_scaled, centred, residual, gradient, shortlist, length)
+            # The start of a pixel with gaps is not optimal on its members, so its first round settles nothing.
+            is_rough = len(own.gaps) > 0 and rounds_left == _MOST_ROUNDS
+            is_last = length == space.sizes[pixel] and not is_rough
+            weight = parameters.weight * (own.penalty_factors[pixel] if len(own.gaps) else 1.0)
 
             _sort(shortlist, length)
-            gram = _shortlist_gram(library, space.gram, shortlist, length, centred)
+            gram = _shortlist_gram(library, own, space, length, pixel)
             support = open_support(space.support, gram, ahead(gram.exact, length * gram.stride))
             clear(x, length)
             pixel_square = solution.residual_square[pixel]
@@ -125,7 +137,7 @@ def _solve_batch(
                 support,
                 space.no_inverse,
                 None,
-                parameters if is_last else exact,
+                Parameters(weight, parameters.factor, parameters.tol, parameters.max_iter) if is_last else exact,
                 library.scale,
                 x,
                 solution,
@@ -138,6 +150,7 @@ def _solve_batch(
             else:
                 solution.residual_square[pixel] = pixel_square
                 _keep_members(space, length, pixel, waiting)
+                space.stalled[pixel] &= not is_rough
                 waiting += 1
         if not waiting:
             break
@@ -145,7 +158,13 @@ def _solve_batch(
 
 @routine
 def _begin_batch(
-    library: WholeLibrary, space: _Workspace, pixels: Pixels, starts: np.ndarray, spacing: int, solution: Solution
+    library: WholeLibrary,
+    own: OwnBands,
+    space: _Workspace,
+    pixels: Pixels,
+    starts: np.ndarray,
+    spacing: int,
+    solution: Solution,
 ) -> int:
     """Give each finite pixel its first members and a row, and return how many there are."""
     centre_tile(space.gram, pixels, 0, len(starts), address(space.centred), solution)
@@ -159,18 +178,26 @@ def _begin_batch(
             if starts[pixel, sampled] > 0.0:
                 space.shortlist[length], space.abundances[length] = sampled * spacing, starts[pixel, sampled]
                 length += 1
-        _fetch_spectra(library, space.gram, address(space.shortlist), length)
+        _fetch_spectra(library, own, space, length, pixel)
         _keep_members(space, length, pixel, waiting)
         waiting += 1
     return waiting
 
 
 @routine
-def _fetch_spectra(library: WholeLibrary, room: GramArrays, shortlist: Pointer, length: int) -> None:
+def _fetch_spectra(library: WholeLibrary, own: OwnBands, space: _Workspace, length: int, pixel: int) -> None:
+    """Write the shortlist's spectra to the workspace, centred, and over the pixel's own bands."""
+    room = space.gram
     for row in range(length):
-        values = ahead(address(library.endmembers), shortlist[row] * room.bands)
+        values = ahead(address(library.endmembers), space.shortlist[row] * room.bands)
         centred = ahead(address(room.spectra), row * room.spectra.shape[1])
+        if len(own.scales):
+            scale = own.scales[pixel, space.shortlist[row]]
+            for band in range(room.bands):
+                centred[band] = scale * values[band]
+            values = centred
         centre_pixel(values, address(library.centre), library.scale, room.bands, centred)
+        remove_missing(own, pixel, centred)
 
 
 @routine
@@ -184,23 +211,14 @@ def _sort(values: Pointer, count: int) -> None:
 
 
 @routine
-def _shortlist_gram(library: WholeLibrary, room: GramArrays, shortlist: Pointer, length: int, pixel: Pointer) -> Gram:
+def _shortlist_gram(library: WholeLibrary, own: OwnBands, space: _Workspace, length: int, pixel: int) -> Gram:
     """Return the shortlist's Gram matrix, with the centred pixel's products in the row after its last."""
-    step, stride = room.spectra.shape[1], length + -length % PRICING_WIDTH
-    gram = Gram(
-        address(room.spectra),
-        address(room.diagonal),
-        address(room.coarse),
-        address(room.exact),
-        length,
-        room.bands,
-        step,
-        stride,
-    )
-    _fetch_spectra(library, room, shortlist, length)
-    set_scaled(ahead(gram.spectra, length * step), 1.0, pixel, step)
-    fill_products(gram, length + 1)
-    return gram
+    spectra, diagonal, coarse, exact, _, bands, step, _ = open_gram(space.gram)
+    stride, gaps = length + -length % PRICING_WIDTH, own.gaps[pixel] if len(own.gaps) else 0
+    _fetch_spectra(library, own, space, length, pixel)
+    set_scaled(ahead(spectra, length * step), 1.0, ahead(address(space.centred), pixel * step), step)
+    fill_products(Gram(spectra, diagonal, coarse, exact, length, bands, step, stride), length + 1)
+    return Gram(spectra, diagonal, coarse, exact, length, bands - gaps, step, stride)
 
 
 @routine

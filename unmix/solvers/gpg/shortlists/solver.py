@@ -8,6 +8,7 @@ import numpy as np
 from unmix.solvers.gpg.parameters import kernel_parameters
 from unmix.solvers.gpg.shortlists.exchanges import exchange_gains
 from unmix.solvers.gpg.shortlists.newcomers import prepare_library
+from unmix.solvers.gpg.shortlists.own_bands import OwnBands
 from unmix.solvers.gpg.shortlists.rounds import solve_on_shortlists
 from unmix.solvers.gpg.solver import GpgSolver
 from unmix.solvers.solution import Solution, SolverSettings
@@ -20,7 +21,7 @@ _MOST_EXCHANGE_ROUNDS = 12
 
 class ShortlistSolver:
     def __init__(self, endmembers: np.ndarray, settings: SolverSettings) -> None:
-        self._library = library = prepare_library(endmembers)
+        self.library = library = prepare_library(endmembers)
         self._endmembers, self._centre, self._settings = library.endmembers, library.centre, settings
         self._squares = library.squares / library.scale / library.scale
         exact = replace(settings, sparsity=0.0, max_endmembers=None, max_iter=None)
@@ -29,11 +30,15 @@ class ShortlistSolver:
         self._sample = GpgSolver(library.endmembers[:: self._spacing], exact)
 
     def run(self, spectra: np.ndarray) -> Solution:
-        solution = solve_on_shortlists(self._library, self._sample, self._spacing, self._parameters, spectra)
+        solution = solve_on_shortlists(self.library, self._sample, self._spacing, self._parameters, spectra)
         if self._settings.max_endmembers:
             for index in np.flatnonzero(~np.isnan(solution.residual_square)):
                 self._cap(spectra[index].astype(np.float64), solution.rows(slice(index, index + 1)))
         return solution
+
+    def run_on_own_bands(self, spectra: np.ndarray, own_bands: OwnBands) -> Solution:
+        """Solve pixels that each lack some bands. There must be no cap."""
+        return solve_on_shortlists(self.library, self._sample, self._spacing, self._parameters, spectra, own_bands)
 
     def _cap(self, pixel: np.ndarray, row: Solution) -> None:
         """Replace the pixel's exact λ = 0 answer in `row` with its answer under the cap."""

@@ -1,0 +1,63 @@
+"""Does what `GapSolver` does, on shortlists, for a library whose Gram matrix would be large. It applies no cap."""
+
+import numpy as np
+
+from unmix.solvers.gaps.transform import LEAST_KEPT, Transform, padded_rows
+from unmix.solvers.gpg.shortlists.own_bands import ALL_BANDS, OwnBands
+from unmix.solvers.gpg.shortlists.solver import ShortlistSolver
+from unmix.solvers.kernels.simd import padded
+from unmix.solvers.solution import Solution, SolverSettings
+
+_BATCH_PIXELS = 64
+# The solver's tolerances are relative to the library's spread over all bands. A pixel much closer than that to the
+# centre suggests that the spread lies in its missing bands.
+_LEAST_SQUARE = 1e-5
+
+
+class LargeGapSolver:
+    def __init__(self, endmembers: np.ndarray, settings: SolverSettings, transform: Transform) -> None:
+        self._solver, self._transform = ShortlistSolver(endmembers, settings), transform
+
+    def run(self, spectra: np.ndarray, penalty_factors: np.ndarray) -> Solution:
+        count, bands = self._solver.library.endmembers.shape
+        solution, transform = Solution.zeros(len(spectra), count), self._transform
+        rows = np.flatnonzero(np.isnan(spectra).sum(axis=1) <= transform.directions.most_gaps(bands))
+        for first in range(0, len(rows), _BATCH_PIXELS):
+            batch = rows[first : first + _BATCH_PIXELS]
+            for whole, part in zip(solution, self._solve(spectra[batch], penalty_factors[batch]), strict=True):
+                whole[batch] = part
+        if transform.least_light:
+            solution.converged[solution.abundances[:, -1] > 1 - transform.least_light] = False
+        solution.abundances[~solution.converged] = 1 / count
+        return solution
+
+    def _solve(self, spectra: np.ndarray, penalty_factors: np.ndarray) -> Solution:
+        library, transform, missing = self._solver.library, self._transform, np.isnan(spectra)
+        own = ALL_BANDS._replace(gaps=missing.sum(axis=1, dtype=np.int64), penalty_factors=penalty_factors)
+        centred, bands = np.where(missing, 0, spectra) - library.centre, spectra.shape[1]
+        if len(transform.directions.vectors):
+            own = own._replace(bases=_orthonormal_bases(transform.directions.vectors, missing))
+            bases = own.bases[..., :bands]
+            centred -= np.einsum("pg,pgb->pb", np.einsum("pgb,pb->pg", bases, centred), bases)
+        else:
+            own = own._replace(present=padded_rows(~missing, padded(bands)))
+            centred[missing] = 0
+        if transform.norm_shares is not None:
+            own = own._replace(scales=np.asarray(transform.scales(missing)))
+        solution = self._solver.run_on_own_bands(centred + library.centre, own)
+        solution.converged[~self._is_accurate(centred, own)] = False
+        return solution
+
+    def _is_accurate(self, centred: np.ndarray, own: OwnBands) -> np.ndarray:
+        is_accurate = np.sum((centred * self._solver.library.scale) ** 2, axis=1) > _LEAST_SQUARE
+        if len(own.scales):
+            is_accurate &= own.scales.max(axis=1) < (2 * LEAST_KEPT) ** (-0.5 * self._transform.power)
+        return is_accurate
+
+
+def _orthonormal_bases(directions: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    """Return (pixels, most gaps, padded bands): a basis of each pixel's missing directions, and then zeros."""
+    bases = np.zeros((len(missing), missing.sum(axis=1).max(), directions.shape[1]))
+    for basis, lacks in zip(bases, missing, strict=True):
+        basis[: lacks.sum()] = np.linalg.qr(directions[lacks].T)[0].T
+    return bases
