@@ -1,6 +1,7 @@
 """The whole command on large simulated cubes: time against a rasterio and SPAMS script, reads, and memory.
 
-    pip install '.[benchmark]' && python scripts/benchmark_process.py [SECTION ...] [--repeats N] [--baseline FOLDER]
+    pip install '.[benchmark,distributed]'
+    python scripts/benchmark_process.py [SECTION ...] [--repeats N] [--baseline FOLDER]
 
 Needs Linux, about 8 GB in the temporary folder, and 6 GB of memory for the script's multispectral run.
 """
@@ -8,10 +9,12 @@ Needs Linux, about 8 GB in the temporary folder, and 6 GB of memory for the scri
 import argparse
 import json
 import os
+import resource
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -26,6 +29,7 @@ import unmix
 
 SIDE = 1000
 MULTISPECTRAL_SHAPE = (6000, 5000)
+CLUSTER_SHAPE = (4000, 2000)
 SAMPLES = Path(__file__).resolve().parent.parent / "data_samples"
 PLACE = {"crs": "EPSG:32611", "transform": rasterio.Affine(30, 0, 0, 0, -30, 4e6), "bigtiff": "if_safer"}
 PEER = """
@@ -147,6 +151,60 @@ def workers(settings):
     print_table("Seconds by number of workers", ["Spectra", "One", "Two", "One ÷ two"], rows)
 
 
+@contextmanager
+def loopback_cluster(workers):
+    """Yield the address of a new scheduler, its process, and those of its single-threaded workers."""
+    import psutil
+    from distributed import Client
+
+    def launch(program, *words):
+        local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        words = [sys.executable, "-m", f"distributed.cli.{program}", *words, *local]
+        process = stack.enter_context(subprocess.Popen(words, stderr=subprocess.DEVNULL))
+        stack.callback(process.kill)
+        return psutil.Process(process.pid)
+
+    with ExitStack() as stack:
+        found_by = ["--scheduler-file", str(Path(stack.enter_context(tempfile.TemporaryDirectory()), "at.json"))]
+        scheduler = launch("dask_scheduler", "--port", "0", *found_by)
+        processes = [launch("dask_worker", "--nthreads", "1", "--no-nanny", *found_by) for _ in range(workers)]
+        with Client(scheduler_file=found_by[1], set_as_default=False) as client:
+            client.wait_for_workers(workers, timeout=120)
+            address = client.scheduler.address
+        yield address, scheduler, processes
+
+
+def cluster(settings):
+    """Count the CPU time of the command's process, from its start to its exit, and that of a cluster on loopback."""
+    cube, library, rows = write_cube(*settings.cluster_shape), write_library(240), []
+    with loopback_cluster(workers=2) as (address, scheduler, workers):
+
+        def seconds_so_far():
+            ended = resource.getrusage(resource.RUSAGE_CHILDREN)
+            running = [sum(sum(each.cpu_times()[:2]) for each in group) for group in ([scheduler], workers)]
+            return np.array([ended.ru_utime + ended.ru_stime, *running])
+
+        def seconds(cube, *options):
+            before = seconds_so_far()
+            command(cube, library, "--scheduler", address, *options)
+            return seconds_so_far() - before
+
+        seconds(write_cube(64, 64))  # the workers import their modules
+        for options in (["--no-report"], [], ["--cog"]):
+            fixed, used = seconds(write_cube(8, 8), *options)[0], seconds(cube, *options)
+            shares = np.array([used[0], used[0] - fixed, used[1]]) / used.sum()
+            name = f"`{options[0]}`" if options else "default"
+            rows.append(
+                [
+                    name,
+                    *(f"{value:.2f}" for value in (used.sum(), used[0], fixed)),
+                    *(f"{share:.2%}" for share in shares),
+                ]
+            )
+    header = ["Run", "All", "Command", "Command on 64 pixels", "Command's share", "without that", "Scheduler's share"]
+    print_table("CPU seconds on a cluster, {} × {} × 224, 240 spectra".format(*settings.cluster_shape), header, rows)
+
+
 def area(settings):
     """Time Berlin repeated to a million pixels. The preset's run is long, so it is made once, amid the others."""
     berlin = unmix.open_cube(scenes_folder() / "berlin/EnMAP_BerlinUrbanGradient.bsq")
@@ -226,11 +284,20 @@ def memory(settings):
 
 
 def main():
-    sections = {each.__name__: each for each in (start, speed, multispectral, area, workers, scale, reading, memory)}
+    every = start, speed, multispectral, area, workers, cluster, scale, reading, memory
+    sections = {each.__name__: each for each in every}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(sections)}; by default all")
     parser.add_argument("--repeats", type=int, default=3, help="runs behind each median")
     parser.add_argument("--baseline", type=os.path.abspath, help="a checkout of another version, for `start`")
+    parser.add_argument(
+        "--cluster-shape",
+        type=int,
+        nargs=2,
+        default=CLUSTER_SHAPE,
+        metavar=("ROWS", "COLUMNS"),
+        help="of `cluster`'s scene",
+    )
     settings = parser.parse_args()
     if unknown := set(settings.sections) - set(sections):
         parser.error(f"there is no section {', '.join(unknown)}")

@@ -9,6 +9,7 @@ import pytest
 from scenes import WAVELENGTHS, make_scene, read_summary, smooth_spectra, write_library, write_pair, write_tiff
 
 import unmix
+from unmix.driver.tally import tally_from_bytes
 from unmix.plan.library_review.confusion import confusion_matrix, simulate_confusion
 from unmix.plan.library_review.mislabels import find_mislabelled
 from unmix.readers.libraries.loading import load_library
@@ -128,7 +129,7 @@ def test_use_is_counted_over_all_blocks_and_is_unknown_after_resuming_an_older_s
     scene.truth[-1, -1, 4] = 1
     scene.pixels = scene.truth / scene.truth.sum(axis=2, keepdims=True) @ scene.spectra
     pair = write_pair(tmp_path, scene)
-    monkeypatch.setattr("unmix.driver.task._slab_shape", lambda *arguments: (8, 40))
+    monkeypatch.setattr("unmix.driver.task._slabs", lambda window, *sizes: window.split(8, 40))
     assert unmix.unmix_file(*pair, tmp_path / "whole")["library_review"]["never_used"] == [{"number": 4, "name": "m3"}]
 
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
@@ -138,7 +139,7 @@ def test_use_is_counted_over_all_blocks_and_is_unknown_after_resuming_an_older_s
     with closing(sqlite3.connect(store)) as database, database:
         for row, saved in database.execute("SELECT rowid, tally FROM blocks").fetchall():
             older = io.BytesIO()
-            np.savez(older, **{key: value for key, value in np.load(io.BytesIO(saved)).items() if key != "used"})
+            np.savez(older, **{key: value for key, value in tally_from_bytes(saved).items() if key != "used"})
             database.execute("UPDATE blocks SET tally = ? WHERE rowid = ?", (older.getvalue(), row))
     summary = unmix.unmix_file(*pair, tmp_path / "out", resume=True)
     assert summary["running"]["resumed"] and summary["library_review"]["never_used"] is None

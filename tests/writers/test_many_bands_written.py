@@ -4,7 +4,8 @@ import rasterio
 from scenes import UTM
 
 from unmix.readers.cubes.cube import Grid
-from unmix.writers.rasters import Raster, write_raster
+from unmix.writers.assembly import write_rasters
+from unmix.writers.rasters import Raster
 
 
 class BandNumbers:
@@ -15,8 +16,9 @@ class BandNumbers:
 @pytest.mark.parametrize("cog", [False, True])
 def test_each_of_many_bands_gets_its_own_values_name_and_tags(tmp_path, cog):
     names = tuple(f"spectrum {band}" for band in range(1001))
-    raster = Raster("abundances", Grid(3, 2, UTM["transform"], None), names, [{"OF": name} for name in names])
-    write_raster(tmp_path / "many.tif", raster, BandNumbers(), threads=1, cog=cog)
+    tags = [{"OF": name} for name in names]
+    raster = Raster("many", Grid(3, 2, UTM["transform"], None), names, tags, cog=cog, source=BandNumbers())
+    write_rasters(tmp_path, [raster], None, map)
     with rasterio.open(tmp_path / "many.tif") as written:
         np.testing.assert_array_equal(written.read()[:, 2, 1], np.arange(len(names)))
         assert written.descriptions == names and written.tags(1001)["OF"] == names[-1]

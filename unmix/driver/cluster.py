@@ -1,32 +1,49 @@
-"""Runs the tasks on a dask.distributed cluster. Results come back to this process, the one writer."""
+"""Runs tasks on a dask.distributed cluster. This process only sends them, and keeps what comes back."""
 
 import logging
+import math
 import queue
+import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent import futures
 from contextlib import contextmanager, suppress
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 from unmix.driver.task import Job, TaskResult, run_task
-from unmix.driver.threads import Save, single_threaded_blas
+from unmix.driver.threads import Save, Sized, in_order, single_threaded_blas
 from unmix.errors import InputError, UnmixError
 from unmix.notes import logger
 from unmix.readers.cubes.cube import Window
 
+_Result = TypeVar("_Result")
+_Part = TypeVar("_Part", bound=Sized)
+
 _CONNECT_SECONDS = 10
-_TASKS_PER_THREAD = 3  # enough that no worker waits for the writer, few enough that results cannot pile up
+_TASKS_PER_THREAD = 3  # enough that no worker waits for this process, few enough that results cannot pile up
 _POLL_SECONDS = 1
+# A task costs this process milliseconds, so one solves several blocks. It stops at the first of these limits.
+_TASK_BLOCKS, _TASK_SECONDS, _TASK_BYTES = 16, 3.0, 8_000_000
+_MOST_BYTES_SENT = 500_000_000  # the scheduler holds a task's data until its result is fetched
 # dask gives some loggers levels of their own, so silencing their parent is not enough.
 _LIBRARY_LOGGERS = ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio")
+# dask advises against large tasks, but data that is sent in any other way is lost when its worker dies.
+_SETTINGS = {"distributed.admin.large-graph-warning-threshold": "1TB"}
 _NO_WORKERS = (
     "The cluster has no workers, so the run is waiting. Start one with 'dask worker {address}', "
     "or press Ctrl-C and run again later with --resume."
 )
 
 
+class ClusterError(UnmixError):
+    """The cluster failed, rather than the task that it was given."""
+
+
 @contextmanager
-def connected(address: str) -> Iterator[Any]:
+def connected(address: str, cube_name: str) -> Iterator["Cluster"]:
     try:
+        import dask.config
         from distributed import Client
     except ImportError:
         raise InputError(
@@ -44,7 +61,8 @@ def connected(address: str) -> Iterator[Any]:
     for library in levels:
         library.setLevel(logging.CRITICAL + 1)
     try:
-        yield client
+        with dask.config.set(_SETTINGS):
+            yield Cluster(client, cube_name)
     finally:
         with suppress(Exception):  # closing fails when the scheduler has gone
             client.close(timeout=_CONNECT_SECONDS)
@@ -52,66 +70,112 @@ def connected(address: str) -> Iterator[Any]:
             library.setLevel(level)
 
 
-def run_on_cluster(client: Any, job: Job, windows: Sequence[Window], save: Save) -> None:
-    """Solve the windows on the cluster, and save each result. The scheduler runs a lost worker's tasks again."""
-    for result in _results(client, job, windows):
-        save(result)
+class Cluster:
+    """Runs functions on the workers. The scheduler runs a lost worker's tasks again."""
 
+    def __init__(self, client: Any, cube_name: str) -> None:
+        self._client, self._cube_name = client, cube_name
+        self._counted_threads, self._counted_at = 1, -math.inf
 
-def _results(client: Any, job: Job, windows: Sequence[Window]) -> Iterator[TaskResult]:
-    from distributed import KilledWorker
-    from distributed.client import CancelledError
+    def call(self, function: Callable[..., _Result], *arguments: Any) -> _Result:
+        return self._fetch(self._submit(partial(function, *arguments)))
 
-    waiting, running, had_workers = deque(windows), set[Any](), True
-    done: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    try:
+    def map(self, function: Callable[[_Part], _Result], parts: Iterable[_Part]) -> Iterator[_Result]:
+        """Yield the function's result for each part, in order."""
+
+        def is_full(count: int, size: int) -> bool:
+            return count >= _TASKS_PER_THREAD * self._threads() or size > _MOST_BYTES_SENT
+
+        return in_order(parts, lambda part: self._submit(partial(function, part)), self._fetch, is_full)
+
+    def solve(self, job: Job, windows: Sequence[Window], save: Save) -> None:
+        """Solve the windows, and save the results of each task as it ends."""
+        waiting, running = deque(windows), dict[Any, list[Window]]()
+        done: queue.SimpleQueue[Any] = queue.SimpleQueue()
         # The job is a task of its own, so that it travels once and is computed again if its worker dies.
-        shared = client.submit(_as_given, job, pure=False)
+        shared = self._submit(partial(_as_given, job)) if windows else None
         while waiting or running:
-            threads = sum(client.nthreads().values())
-            if had_workers and not threads:
-                logger.warning("%s", _NO_WORKERS.format(address=client.scheduler.address))
-            had_workers = bool(threads)
-            while waiting and len(running) < _TASKS_PER_THREAD * max(threads, 1):
-                running.add(future := client.submit(_run_remotely, shared, *waiting.popleft(), pure=False))
+            most = _TASKS_PER_THREAD * self._threads()
+            while waiting and len(running) < most:
+                # Tasks shrink towards the end, so that the workers finish together.
+                offered = [waiting.popleft() for _ in range(min(math.ceil(len(waiting) / most), _TASK_BLOCKS))]
+                running[future := self._submit(partial(_solve_some, offered), shared)] = offered
                 future.add_done_callback(done.put)
             try:
                 future = done.get(timeout=_POLL_SECONDS)
             except queue.Empty:
                 continue
-            if (result := _result_of(future, job)) is None:
-                future.add_done_callback(done.put)
+            results = self._fetch(future)
+            waiting.extendleft(reversed(running.pop(future)[len(results) :]))
+            save(*results)
+
+    def _submit(self, task: Callable[..., Any], *inputs: Any) -> Any:
+        """Start a task. dask does not look inside a `partial`, so its arguments arrive as they are."""
+        with self._explained():
+            return self._client.submit(_run_remotely, task, *inputs, pure=False)
+
+    def _fetch(self, future: Any) -> Any:
+        """Wait for a task's result, however long it takes to compute or to arrive, while watching the cluster."""
+        import asyncio
+
+        async def gather() -> Any:
+            return await self._client.gather(future, asynchronous=True)
+
+        with self._explained():
+            arriving = asyncio.run_coroutine_threadsafe(gather(), self._client.loop.asyncio_loop)
+            while not futures.wait([arriving], _POLL_SECONDS).done:
+                self._threads()
+            return arriving.result()
+
+    def _threads(self) -> int:
+        """Return the number of the workers' threads, but at least one. Warn when the last has gone."""
+        if time.monotonic() - self._counted_at >= _POLL_SECONDS:
+            with self._explained():
+                threads = sum(self._client.nthreads().values())
+            if self._counted_threads and not threads:
+                logger.warning("%s", _NO_WORKERS.format(address=self._client.scheduler.address))
+            self._counted_threads, self._counted_at = threads, time.monotonic()
+        return max(self._counted_threads, 1)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        from distributed import KilledWorker
+
+        try:
+            yield
+        except ClusterError:
+            raise
+        except InputError as error:
+            hint = f"A worker read it; workers must see {self._cube_name} at the same path."
+            raise InputError(f"{error} ({hint})") from None
+        except Exception as error:
+            if self._client.status != "running" or isinstance(error, OSError | futures.CancelledError):
+                cause, remedy = "the connection was lost", "Check that its scheduler is running"
+            elif isinstance(error, KilledWorker):
+                cause = "a task killed every worker that ran it"
+                remedy = "Give the workers more memory, or lower --memory"
             else:
-                running.remove(future)
-                yield result
-    except Exception as error:
-        if client.status != "running" or isinstance(error, OSError | CancelledError):
-            cause, remedy = "the connection was lost", "Check that its scheduler is running"
-        elif isinstance(error, KilledWorker):
-            cause, remedy = "a block killed every worker that ran it", "Give the workers more memory, or lower --memory"
-        else:
-            raise
-        raise UnmixError(
-            f"{job.cube.name}: the cluster failed ({cause}). {remedy}, and run again with --resume."
-        ) from error
-
-
-def _result_of(future: Any, job: Job) -> TaskResult | None:
-    """Return a finished task's result, or None if it was lost with its worker and is being computed again."""
-    try:
-        return future.result(timeout=_POLL_SECONDS)
-    except TimeoutError:
-        if future.status == "error":
-            raise
-        return None
-    except InputError as error:
-        raise InputError(f"{error} (A worker read it; workers must see {job.cube.name} at the same path.)") from None
+                raise
+            raise ClusterError(
+                f"{self._cube_name}: the cluster failed ({cause}). {remedy}, and run again with --resume."
+            ) from error
 
 
 def _as_given(job: Job) -> Job:
     return job
 
 
-def _run_remotely(job: Job, *window: int) -> TaskResult:
+def _run_remotely(task: Callable[..., _Result], *inputs: Any) -> _Result:
     with single_threaded_blas():
-        return run_task(job, Window(*window))
+        return task(*inputs)
+
+
+def _solve_some(windows: Sequence[Window], job: Job) -> list[TaskResult]:
+    """Solve the first of the windows, and as many of the next as fit in a task's time and size."""
+    results, size, started = [], 0, time.monotonic()
+    for window in windows:
+        results.append(run_task(job, window))
+        size += results[-1].nbytes
+        if size >= _TASK_BYTES or time.monotonic() - started >= _TASK_SECONDS:
+            break
+    return results

@@ -43,6 +43,13 @@ def choose_preview(grid: Grid, plan: Plan) -> Preview:
     return Preview(math.ceil(stride), tuple(chosen.tolist()), true_colour)
 
 
+def preview_layers(plan: Plan) -> dict[str, int]:
+    """Return the number of bands in each layer that `pack_preview` packs."""
+    counts = {name: len(bands) for name, bands in plan.layers.items() if LAYERS[name].axis is not Axis.BAND}
+    scored = {} if plan.pairing is None else dict.fromkeys(("truth", "estimated"), len(plan.pairing.names))
+    return counts | {"dominant": 1, "colour": 3} | scored
+
+
 def pack_preview(preview: Preview, plan: Plan, window: Window, block: Block, result: BlockResult) -> Piece:
     lattice = tuple(slice(-start % preview.stride, None, preview.stride) for start in (window.row, window.col))
     valid = result.valid[lattice]

@@ -1,5 +1,8 @@
 """Computes the sums and extremes of a block's results, from which the scene's statistics follow."""
 
+import io
+import json
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -55,6 +58,26 @@ def merge_tallies(tallies: Iterable[Tally]) -> Tally:
             merge = {"min": np.fmin, "max": np.fmax}.get(key.rpartition(".")[2], np.add)
             merged[key] = merge(merged[key], value) if key in merged else value
     return merged | {"used": _as_text(used)}
+
+
+def tally_to_bytes(tally: Tally) -> bytes:
+    """Return a line of JSON with each array's key, type and shape, followed by the arrays' values."""
+    arrays = {key: np.asarray(value) for key, value in tally.items()}
+    index = json.dumps([(key, array.dtype.str, array.shape) for key, array in arrays.items()])
+    return b"".join([index.encode(), b"\n", *(array.tobytes() for array in arrays.values())])
+
+
+def tally_from_bytes(saved: bytes) -> Tally:
+    """Read what `tally_to_bytes` gave, or the .npz archive of a version 1 store."""
+    if saved.startswith(b"PK"):
+        with np.load(io.BytesIO(saved)) as arrays:
+            return dict(arrays)
+    index, _, values = saved.partition(b"\n")
+    tally, offset = {}, 0
+    for key, dtype, shape in json.loads(index):
+        tally[key] = np.frombuffer(values, dtype, math.prod(shape), offset).reshape(shape)
+        offset += tally[key].nbytes
+    return tally
 
 
 def used_spectra(tally: Tally) -> np.ndarray | None:

@@ -1,11 +1,12 @@
 """Runs one task: reads a window, unmixes it, and packs the results for the writer."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from unmix.driver.block import Block, unmix_block
-from unmix.driver.packing import Piece, pack_piece
+from unmix.driver.packing import PIECE_COLUMNS, Piece, pack_piece
 from unmix.driver.preview import Preview, pack_preview
 from unmix.driver.tally import Tally, merge_tallies, tally_block
 from unmix.plan.matching.decoding import PixelState
@@ -32,11 +33,16 @@ class TaskResult:
     pieces: list[Piece]
     tally: Tally
 
+    @property
+    def nbytes(self) -> int:
+        groups = (group for piece in self.pieces for layer in piece.layers.values() for group in layer)
+        return sum(len(group.nonzero) + len(group.values) for group in groups)
+
 
 def run_task(job: Job, window: Window) -> TaskResult:
     block = read_block(job, window)
     pieces, tallies = [], []
-    for slab in window.split(*_slab_shape(window, job.slab_pixels, job.plan.model.halo)):
+    for slab in _slabs(window, job.slab_pixels, job.plan.model.halo):
         part = _part_of(block, slab.inside(window), job.plan.model.halo)
         result = unmix_block(job.plan, part)
         pieces.append(pack_piece(slab, result.valid, result.layers))
@@ -58,10 +64,13 @@ def read_block(job: Job, window: Window) -> Block:
     return Block(stored, core, causes == PixelState.COMPLETE, truth, causes[core.slices], noise)
 
 
-def _slab_shape(window: Window, pixels: int, halo: int) -> tuple[int, int]:
-    # Full-width slabs need no copy. With a halo, squarer ones repeat less of the neighbourhood.
-    rows = min(window.height, max(pixels // window.width, int(np.sqrt(pixels)) if halo else 1))
-    return rows, min(window.width, pixels // rows)
+def _slabs(window: Window, pixels: int, halo: int) -> Iterator[Window]:
+    """Cover a window with slabs of at most so many pixels, none of which crosses a multiple of PIECE_COLUMNS."""
+    for col in range(window.col - window.col % PIECE_COLUMNS, window.col + window.width, PIECE_COLUMNS):
+        strip = Window(window.row, col, window.height, PIECE_COLUMNS).clipped(window)
+        # Full-width slabs need no copy. With a halo, squarer ones repeat less of the neighbourhood.
+        rows = min(strip.height, max(pixels // strip.width, int(np.sqrt(pixels)) if halo else 1))
+        yield from strip.split(rows, min(strip.width, pixels // rows))
 
 
 def _part_of(block: Block, part: Window, halo: int) -> Block:

@@ -1,19 +1,32 @@
 """Runs the tasks with dask on this machine's threads."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from unmix.driver.task import Job, TaskResult, run_task
 from unmix.readers.cubes.cube import Window
 
-Save = Callable[[TaskResult], None]
-
 _FEW_TASKS = 16  # a scene this small is often solved in less time than dask takes to import
+_BYTES_PER_THREAD = 50_000_000  # for the parts that are in hand; a worker's block needs as much
+
+
+class Save(Protocol):
+    def __call__(self, *results: TaskResult) -> None: ...
+
+
+class Sized(Protocol):
+    @property
+    def nbytes(self) -> int: ...
+
+
+_Result = TypeVar("_Result")
+_Part = TypeVar("_Part", bound=Sized)
 
 
 def single_threaded_blas() -> AbstractContextManager[Any]:
@@ -37,6 +50,35 @@ def run_on_threads(job: Job, windows: Sequence[Window], save: Save, workers: int
     finally:
         # After Ctrl-C or an error, nobody should wait for blocks that will not be kept.
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def map_on_threads(function: Callable[[_Part], _Result], parts: Iterable[_Part], workers: int) -> Iterator[_Result]:
+    """Yield the function's result for each part, in order."""
+
+    def is_full(count: int, size: int) -> bool:
+        return count > workers or size > workers * _BYTES_PER_THREAD
+
+    pool = ThreadPoolExecutor(workers, thread_name_prefix="unmix")
+    try:
+        yield from in_order(parts, lambda part: pool.submit(function, part), Future.result, is_full)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def in_order(
+    parts: Iterable[_Part],
+    submit: Callable[[_Part], Any],
+    fetch: Callable[[Any], _Result],
+    is_full: Callable[[int, int], bool],
+) -> Iterator[_Result]:
+    """Submit the parts and yield their results in order. `is_full` gets the number and size of those under way."""
+    running: deque[tuple[Any, int]] = deque()
+    for part in parts:
+        running.append((submit(part), part.nbytes))
+        while running and is_full(len(running), sum(size for _, size in running)):
+            yield fetch(running.popleft()[0])
+    while running:
+        yield fetch(running.popleft()[0])
 
 
 def _run_and_save(job: Job, window: Window, save: Save) -> None:

@@ -1,45 +1,52 @@
 """Runs the stages for one scene: plan, solve the blocks, write the results."""
 
 import itertools
+import operator
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from unmix.driver.cluster import connected, run_on_cluster
+from unmix.driver.cluster import Cluster, ClusterError, connected
 from unmix.driver.preview import choose_preview
 from unmix.driver.tally import Tally, merge_tallies, used_spectra
 from unmix.driver.task import Job, TaskResult
-from unmix.driver.threads import Save, run_on_threads, single_threaded_blas
+from unmix.driver.threads import map_on_threads, run_on_threads, single_threaded_blas
 from unmix.errors import InputError
 from unmix.notes import Note, announce
-from unmix.options import Options
+from unmix.options import DECLARATIONS, Options
 from unmix.plan.block_layout import Layout, choose_layout
 from unmix.plan.library_review.review import review_library
 from unmix.plan.outputs.pixel_areas import measure_pixel_areas
-from unmix.plan.scene import make_plan
+from unmix.plan.scene import Plan, make_plan
 from unmix.plan.scene_library.found import spectra_used
-from unmix.readers.cubes.cube import Cube, Window
+from unmix.readers.cubes.cube import Cube
+from unmix.readers.libraries.library import Library
 from unmix.readers.marks.opening import EndmemberSource
 from unmix.running.provenance import count_spectra, describe_request
 from unmix.running.recorded_command import command_line
+from unmix.running.reporting import draw_report, report_excerpt
 from unmix.running.resuming import blocks_match_plan, describe_choices, interrupted_header
+from unmix.writers.assembly import write_rasters
 from unmix.writers.colours import band_colours
 from unmix.writers.endmember_table import ENDMEMBERS, write_endmembers
+from unmix.writers.fit_summary import FitSample
 from unmix.writers.folder import OutputFolder
-from unmix.writers.gis.maps import write_styled_maps
+from unmix.writers.gis.dominant import DominantMap
+from unmix.writers.gis.maps import write_styles
 from unmix.writers.gis.stac_item import write_item
 from unmix.writers.ownership import REPORT, SUMMARY
-from unmix.writers.rasters import describe_rasters, write_raster
+from unmix.writers.rasters import describe_rasters
 from unmix.writers.result_tables import describe_tables, note_empty_rows, write_tables
-from unmix.writers.store import BlockStore
+from unmix.writers.store import FORMAT_VERSION, BlockStore
 from unmix.writers.summary import (
     Summary,
     as_json_values,
     describe_acquisition,
+    describe_cover,
     describe_plan,
     describe_results,
     write_summary,
@@ -57,6 +64,7 @@ class Run:
         self._progress = progress or (lambda stage, share: None)
         self._summary: Summary = {}
         self._seconds: dict[str, float] = {}
+        self._cluster: Cluster | None = None
 
     def describe(self) -> Summary:
         """Plan without solving or writing."""
@@ -66,7 +74,7 @@ class Run:
 
     def execute(self) -> Summary:
         """Plan, solve and publish the result, and return its summary. The caller must have claimed the folder."""
-        with single_threaded_blas(), self._scheduler() as run_tasks:
+        with single_threaded_blas(), self._connection():
             earlier = interrupted_header(self.folder, self.request, self.options)
             job, layout = self._plan()
             outputs = [*self._summary["rasters"], *self._summary.get("tables", ()), SUMMARY]
@@ -74,12 +82,12 @@ class Run:
             earlier_shape = self._keep_or_discard_blocks(job, earlier)
             try:
                 with closing(BlockStore(self.folder.store_path)) as store:
-                    if earlier_shape is None:
+                    if earlier is None or earlier_shape is None:
                         header = {"block_shape": layout.block_shape, "choices": describe_choices(job)}
                         store.begin(self.request | header)
-                    self._solve(
-                        partial(run_tasks, job, workers=layout.workers), earlier_shape or layout.block_shape, store
-                    )
+                    elif earlier["format_version"] < FORMAT_VERSION:
+                        store.begin(earlier)
+                    self._solve(job, layout.workers, earlier_shape or layout.block_shape, store)
                     summary = self._write(job, layout.workers, store)
             except InputError:
                 # Fixing the input will change it, so these blocks could never be resumed.
@@ -90,13 +98,13 @@ class Run:
         return summary
 
     @contextmanager
-    def _scheduler(self) -> Iterator[Callable[..., None]]:
-        """Yield the function that runs tasks. A cluster is contacted first, so that a wrong address costs no work."""
+    def _connection(self) -> Iterator[None]:
+        """Connect to the cluster, if there is one. That is done first, so that a wrong address costs no work."""
         if self.options.scheduler is None:
-            yield run_on_threads
+            yield
         else:
-            with connected(self.options.scheduler) as client:
-                yield lambda job, windows, save, workers: run_on_cluster(client, job, windows, save)
+            with connected(self.options.scheduler, self.cube.name) as self._cluster:
+                yield
 
     def _keep_or_discard_blocks(self, job: Job, header: dict[str, Any] | None) -> tuple[int, int] | None:
         """Return the block shape of an interrupted run that can be continued. Otherwise discard any saved blocks."""
@@ -114,7 +122,7 @@ class Run:
 
     def _plan(self) -> tuple[Job, Layout]:
         with self._stage("plan"):
-            plan, self._library = make_plan([self.cube], self.source, self.options)
+            plan, self._library = self._make_plan()
             layout = choose_layout(self.cube, plan, self.options)
             has_maps = self.cube.sample_names is None and not self.options.no_report
             preview = choose_preview(self.cube.grid, plan) if has_maps else None
@@ -131,9 +139,16 @@ class Run:
         self._note(*plan.notes, *layout.notes, *date_notes)
         return job, layout
 
-    def _solve(
-        self, run_tasks: Callable[[list[Window], Save], None], block_shape: tuple[int, int], store: BlockStore
-    ) -> None:
+    def _make_plan(self) -> tuple[Plan, Library]:
+        """Plan on a worker if that needs no file but the cube. The others may be on this machine only."""
+        arguments = [self.cube], self.source, self.options
+        names_files = any(getattr(self.options, name) for name, each in DECLARATIONS.items() if each.is_input_file)
+        if self._cluster and not names_files and isinstance(self.source, Library | None):
+            with suppress(InputError):  # planning here then tells a fault of the input from a worker's
+                return self._cluster.call(make_plan, *arguments)
+        return make_plan(*arguments)
+
+    def _solve(self, job: Job, workers: int, block_shape: tuple[int, int], store: BlockStore) -> None:
         windows, finished = list(self.cube.grid.window.split(*block_shape)), store.finished()
         waiting = [window for window in windows if window not in finished]
         if finished:
@@ -141,25 +156,32 @@ class Run:
         self._summary["running"] |= {"block_shape": block_shape, "blocks": len(windows), "resumed": len(finished)}
         saved = itertools.count(len(finished) + 1)
 
-        def save(result: TaskResult) -> None:
-            store.save(result)
-            self._progress("solve", next(saved) / len(windows))
+        def save(*results: TaskResult) -> None:
+            store.save(*results)
+            for _ in results:
+                self._progress("solve", next(saved) / len(windows))
 
         with self._stage("solve"):
-            run_tasks(waiting, save)
+            if self._cluster:
+                self._cluster.solve(job, waiting, save)
+            else:
+                run_on_threads(job, waiting, save, workers=workers)
 
     def _write(self, job: Job, threads: int, store: BlockStore) -> Summary:
         """Write the rasters or tables, the report and the summary to the staging folder."""
-        grid, staging = self.cube.grid, self.folder.new_staging()
+        grid, names, staging = self.cube.grid, self.cube.sample_names, self.folder.new_staging()
         with self._stage("write"):
             tally = merge_tallies(store.tallies())
             colours, colour_notes = band_colours(self.cube, self.source, self._library, job.plan)
-            self._summary |= describe_results(grid, job.plan, tally, store, colours)
-            self._note(*colour_notes, *_result_notes(self._summary))
-            if (names := self.cube.sample_names) is None:
-                self._write_rasters(job, tally, threads, store, staging)
+            cover, fit = describe_cover(job.plan, tally, colours), FitSample(grid, job.plan, tally)
+            if names is None:
+                self._write_rasters(job, tally, cover, fit, threads, store, staging)
             else:
                 write_tables(staging, names, job.plan, store)
+                fit.read_from(store, grid.window)
+            self._summary |= describe_results(grid, job.plan, tally, fit, cover)
+            self._note(*colour_notes, *_result_notes(self._summary))
+            if names is not None:
                 self._note(*note_empty_rows(names, job.plan, store))
             if job.plan.endmember_decisions or "pruned_to" in job.plan.model_decisions:
                 used = spectra_used(self.cube, self._library, job.plan.match, job.plan.model)
@@ -176,33 +198,39 @@ class Run:
         write_summary(staging / SUMMARY, summary)
         return summary
 
-    def _write_rasters(self, job: Job, tally: Tally, threads: int, store: BlockStore, staging: Path) -> None:
-        rasters = describe_rasters(self.cube, job.plan, tally, self.folder.ownership().must_skip)
-        for done, raster in enumerate(rasters, start=1):
-            write_raster(staging / f"{raster.layer}.tif", raster, store, threads, self.options.cog)
-            self._progress("write", done / len(rasters))
-        write_styled_maps(staging, rasters, self._summary, store, threads, self.folder.ownership().must_skip)
+    def _write_rasters(
+        self,
+        job: Job,
+        tally: Tally,
+        cover: list[dict[str, Any]],
+        fit: FitSample,
+        threads: int,
+        store: BlockStore,
+        staging: Path,
+    ) -> None:
+        is_skipped, dominant = self.folder.ownership().must_skip, DominantMap(cover)
+        rasters = describe_rasters(self.cube, job.plan, tally, is_skipped)
+        rasters += [dominant.raster(raster) for raster in rasters if raster.layer == dominant.layer]
+        map_parts = self._cluster.map if self._cluster else partial(map_on_threads, workers=threads)
+        write_rasters(staging, rasters, store, map_parts, (dominant, fit), partial(self._progress, "write"))
+        write_styles(staging, cover, dominant, is_skipped)
 
     def _write_report(self, job: Job, store: BlockStore, tally: Tally, staging: Path) -> None:
+        """Write the report, or warn. A fault in it must not cost the rasters."""
+        cluster = self._cluster if job.preview else None
+        call: Callable[..., Any] = cluster.call if cluster else operator.call
         try:
-            # It is imported here because matplotlib takes half a second, and a fault in it must not cost the rasters.
-            from unmix.writers.report.content import gather_content
-            from unmix.writers.report.fits.page import render_fits
-            from unmix.writers.report.page import render_report
-
             cover, used = [band["mean"] for band in self._summary["cover"]], used_spectra(tally)
-            self._summary["library_review"] = review_library(self.cube, job.plan, self._library, cover, used)
-            summary = self._summary_so_far()
-            if job.preview is None:
-                page = render_fits(job, self._library, store, summary)
-            else:
-                content = gather_content(job, job.preview, self._library, store, summary)
-                page = render_report(content, self._library, summary)
+            self._summary["library_review"] = call(review_library, self.cube, job.plan, self._library, cover, used)
+            results = report_excerpt(job, store) if cluster else store
+            page = call(draw_report, job, self._library, results, self._summary_so_far())
             (staging / REPORT).write_text(page, "utf-8", errors="replace")
+        except ClusterError:
+            raise
         except Exception as error:
             (staging / REPORT).unlink(missing_ok=True)
-            results = "rasters" if self.cube.sample_names is None else "tables"
-            text = f"The report could not be made ({type(error).__name__}: {error}). The {results} are complete."
+            outputs = "rasters" if self.cube.sample_names is None else "tables"
+            text = f"The report could not be made ({type(error).__name__}: {error}). The {outputs} are complete."
             self._note(Note("report", text, warning=True))
 
     def _resolve_name_clashes(self) -> None:

@@ -1,54 +1,87 @@
 """Sums up the fit for summary.json: the percentiles of each diagnostic, and the patches that fit poorly."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from affine import Affine
 
-from unmix.cores import usable_cores
 from unmix.driver.tally import Tally, band_statistics
 from unmix.options.parsers import numbers_text
+from unmix.plan.matching.decoding import PixelState
 from unmix.plan.scene import Plan
 from unmix.readers.cubes.cube import Grid, Window
 from unmix.readers.cubes.transforms import transform_point
+from unmix.writers.geotiff.parts import Place
 from unmix.writers.poor_fit import Patch, find_poor_patches
 from unmix.writers.store import BlockStore, band_groups
 
 _PERCENTILES = {"p5": 5, "p25": 25, "median": 50, "p75": 75, "p95": 95}
 _MOST_PIXELS = 250_000
-_READ_SHAPE = (256, 4096)
-_MOST_THREADS = 2  # each holds a window of about 20 MB
+_MAPS = ("rmse", "rsnr_db")
 _PATCH_EXAMPLES = 12
 # Extraction samples a few rows of a few regions, which can miss a smaller share of a larger scene.
 _WELL_SAMPLED_PIXELS, _WELL_SAMPLED_SHARE = 100_000, 0.02
 
 
-def describe_fit(
-    grid: Grid, plan: Plan, tally: Tally, store: BlockStore, valid: int
-) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    """Return the figures of each diagnostic, and the patches of poor fit, from one pass over the saved blocks."""
-    names, statistics = plan.layers["diagnostics"], band_statistics(tally, "diagnostics")
-    step, stride = math.ceil(valid / _MOST_PIXELS), math.ceil(math.sqrt(grid.height * grid.width / _MOST_PIXELS))
-    shape = math.ceil(grid.height / stride), math.ceil(grid.width / stride)
-    maps = {"rmse": np.empty(shape), "rsnr_db": np.empty(shape)}
+class FitSample:
+    """Collects a bounded sample of each diagnostic, and thinned maps of the fit, from the parts of that layer."""
 
-    def thin(window: Window) -> list[np.ndarray]:
-        """Fill the window's part of the maps, and return a sample of each diagnostic's values in it."""
-        images = [image for bands in band_groups(len(names)) for image in store.read("diagnostics", bands, window)]
-        for name, whole in maps.items():
-            thinned = images[names.index(name)][-window.row % stride :: stride, -window.col % stride :: stride]
-            place = Window(math.ceil(window.row / stride), math.ceil(window.col / stride), *thinned.shape)
-            whole[place.slices] = thinned
-        return [_every_nth_known(image.ravel(), step) for image in images]
+    layer = "diagnostics"
 
-    with ThreadPoolExecutor(min(plan.options.workers or usable_cores(), _MOST_THREADS)) as pool:
-        samples = list(pool.map(thin, grid.window.split(*_READ_SHAPE)))
+    def __init__(self, grid: Grid, plan: Plan, tally: Tally) -> None:
+        self.names = plan.layers[self.layer]
+        self.valid = int(tally["states"][PixelState.COMPLETE] + tally["states"][PixelState.PARTIAL])
+        self.stride = math.ceil(math.sqrt(grid.height * grid.width / _MOST_PIXELS))
+        shape = math.ceil(grid.height / self.stride), math.ceil(grid.width / self.stride)
+        self.maps = {name: np.empty(shape) for name in _MAPS}
+        self.values: dict[str, list[np.ndarray]] = {name: [] for name in self.names}
 
+    def observer(self, place: Place) -> "_Thinner":
+        return _Thinner(self.names, max(math.ceil(self.valid / _MOST_PIXELS), 1), self.stride)
+
+    def collect(self, place: Place, observer: "_Thinner") -> None:
+        for name, values in observer.values.items():
+            self.values[name].append(values)
+        row, col = math.ceil(place.window.row / self.stride), math.ceil(place.window.col / self.stride)
+        for name, thinned in observer.maps.items():
+            self.maps[name][Window(row, col, *thinned.shape).slices] = thinned
+
+    def read_from(self, store: BlockStore, whole: Window) -> None:
+        """Take the sample from the store, for results that are not written as rasters."""
+        place = Place(self.layer, 0, range(len(self.names)), whole, whole)
+        observer = self.observer(place)
+        for bands in band_groups(len(self.names)):
+            observer.see(place, bands, store.read(self.layer, bands, whole))
+        self.collect(place, observer)
+
+
+@dataclass(frozen=True)
+class _Thinner:
+    """Keeps every `step`th known value of a part's diagnostics, and every `stride`th row and column of the maps."""
+
+    names: tuple[str, ...]
+    step: int
+    stride: int
+    values: dict[str, np.ndarray] = field(default_factory=dict)
+    maps: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def see(self, place: Place, bands: range, image: np.ndarray) -> None:
+        window, stride = place.window, self.stride
+        for band, values in zip(bands, image[:, *window.inside(place.held).slices], strict=True):
+            name = self.names[band]
+            self.values[name] = _every_nth_known(values.ravel(), self.step)
+            if name in _MAPS:
+                self.maps[name] = values[-window.row % stride :: stride, -window.col % stride :: stride].copy()
+
+
+def describe_fit(grid: Grid, tally: Tally, fit: FitSample) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """Return the figures of each diagnostic, and the patches of poor fit."""
+    statistics, maps, stride, valid = band_statistics(tally, fit.layer), fit.maps, fit.stride, fit.valid
     described = {}
-    for band, name in enumerate(names):
-        sample = np.concatenate([of_window[band] for of_window in samples])
+    for band, name in enumerate(fit.names):
+        sample = np.concatenate(fit.values[name])
         if name != "status" and sample.size:
             percentiles = np.percentile(sample, list(_PERCENTILES.values()))
             described[name] = {key: statistics[key][band] for key in ("mean", "minimum", "maximum")}

@@ -1,20 +1,17 @@
 """Writes a swath's geolocation into the outputs, in the forms that gdalwarp reads."""
 
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
-from rasterio.windows import Window as RasterWindow
 
-from unmix.readers.cubes.cube import Grid
+from unmix.readers.cubes.cube import Grid, Window
 from unmix.readers.cubes.geolocation import Geolocation
-from unmix.readers.gdal import open_dataset
 
 COORDINATES_LAYER = "geolocation"
-_UNKNOWN = -9999.0  # GDAL's warper does not recognise NaN as nodata
-_PART_SHAPE = (256, 4096)
+UNKNOWN_COORDINATE = -9999.0  # GDAL's warper does not recognise NaN as nodata
 
 
 def attach_geolocation(dataset: Any, geolocation: Geolocation, grid: Grid) -> None:
@@ -38,18 +35,22 @@ def attach_geolocation(dataset: Any, geolocation: Geolocation, grid: Grid) -> No
         dataset.update_tags(ns="GEOLOCATION", **tags)
 
 
-def write_coordinates(path: Path, geolocation: Geolocation, grid: Grid, layout: dict[str, Any]) -> None:
-    """Write the x and y of each pixel's centre, which are its longitude and latitude in any geographic CRS."""
-    assert geolocation.coordinates is not None
-    row, col = _corner(grid)
-    profile = layout | {"height": grid.height, "width": grid.width, "count": 2, "dtype": "float64", "predictor": 3}
-    with open_dataset(path, "w", nodata=_UNKNOWN, **profile) as dataset:
-        is_geographic = CRS.from_wkt(geolocation.crs_wkt).is_geographic
-        dataset.descriptions = ("longitude", "latitude") if is_geographic else ("x", "y")
-        for part in grid.window.split(*_PART_SHAPE):
-            values = geolocation.coordinates.read(part._replace(row=part.row + row, col=part.col + col))
-            values = np.where(np.isfinite(values).all(axis=2, keepdims=True), values, _UNKNOWN)
-            dataset.write(values.transpose(2, 0, 1), window=RasterWindow.from_slices(*part.slices))
+@dataclass(frozen=True)
+class Coordinates:
+    """Reads the x and y of each pixel's centre, which are its longitude and latitude in any geographic CRS."""
+
+    geolocation: Geolocation
+    grid: Grid
+
+    @property
+    def names(self) -> tuple[str, str]:
+        return ("longitude", "latitude") if CRS.from_wkt(self.geolocation.crs_wkt).is_geographic else ("x", "y")
+
+    def read(self, layer: str, bands: range, window: Window) -> np.ndarray:
+        assert self.geolocation.coordinates is not None
+        row, col = _corner(self.grid)
+        values = self.geolocation.coordinates.read(window._replace(row=window.row + row, col=window.col + col))
+        return np.where(np.isfinite(values).all(axis=2, keepdims=True), values, UNKNOWN_COORDINATE).transpose(2, 0, 1)
 
 
 def _corner(grid: Grid) -> tuple[int, int]:

@@ -10,7 +10,7 @@ from unmix.notes import Note, listed
 from unmix.plan.scene import Plan
 from unmix.readers.cubes.cube import Window
 from unmix.writers.csv_tables import write_csv
-from unmix.writers.store import BlockStore, band_groups
+from unmix.writers.store import BandReader, BlockStore, band_groups
 
 _COUNTS = ("endmember_count", "status")
 
@@ -20,7 +20,7 @@ def describe_tables(plan: Plan) -> dict[str, tuple[str, ...]]:
     return {f"{layer}.csv": bands for layer, bands in plan.layers.items()}
 
 
-def read_layer(store: BlockStore, plan: Plan, layer: str, count: int) -> np.ndarray:
+def read_layer(store: BandReader, plan: Plan, layer: str, count: int) -> np.ndarray:
     """Return a layer as float32 (spectra, bands), with NaN for a spectrum that was not unmixed."""
     groups = band_groups(len(plan.layers[layer]))
     return np.concatenate([store.read(layer, bands, Window(0, 0, count, 1))[..., 0] for bands in groups]).T

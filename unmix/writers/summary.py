@@ -20,8 +20,7 @@ from unmix.readers.cubes.acquisition import find_acquisition
 from unmix.readers.cubes.cube import Cube, Grid
 from unmix.readers.libraries.library import Library
 from unmix.solvers.measures import decibels
-from unmix.writers.fit_summary import describe_fit, suggest_extraction
-from unmix.writers.store import BlockStore
+from unmix.writers.fit_summary import FitSample, describe_fit, suggest_extraction
 
 FORMAT_VERSION = 1
 
@@ -57,20 +56,24 @@ def describe_plan(request: dict[str, Any], plan: Plan, library: Library) -> Summ
     }
 
 
-def describe_results(grid: Grid, plan: Plan, tally: Tally, store: BlockStore, colours: list[str]) -> Summary:
-    """Return the part of the summary that follows from the solved blocks."""
-    pixels = _pixel_counts(tally)
+def describe_cover(plan: Plan, tally: Tally, colours: list[str]) -> list[dict[str, Any]]:
+    """Return the summary's `cover`: the name, mean, area and colour of each abundance band."""
     areas_km2 = tally["area_m2"] / 1e6 if "area_m2" in tally else [None] * len(plan.outputs.names)
     means = band_statistics(tally, "abundances")["mean"]
-    diagnostics, patches = describe_fit(grid, plan, tally, store, pixels["valid"])
+    return [
+        {"name": name, "mean": mean, "area_km2": area, "colour": colour}
+        for name, mean, area, colour in zip(plan.outputs.names, means, areas_km2, colours, strict=True)
+    ]
+
+
+def describe_results(grid: Grid, plan: Plan, tally: Tally, fit: FitSample, cover: list[dict[str, Any]]) -> Summary:
+    """Return the part of the summary that follows from the solved blocks."""
+    diagnostics, patches = describe_fit(grid, tally, fit)
     return {
-        "pixels": pixels,
+        "pixels": _pixel_counts(tally),
         "poor_fit": patches,
         "suggestion": " ".join(filter(None, (suggest_extraction(plan, patches), plan.suggestion))) or None,
-        "cover": [
-            {"name": name, "mean": mean, "area_km2": area, "colour": colour}
-            for name, mean, area, colour in zip(plan.outputs.names, means, areas_km2, colours, strict=True)
-        ],
+        "cover": cover,
         "diagnostics": diagnostics,
         "residuals": _residuals(plan, tally),
         "truth": None if plan.pairing is None else _scores(plan.pairing, truth_errors(tally)),

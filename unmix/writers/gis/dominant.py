@@ -1,4 +1,4 @@
-"""Writes dominant.tif, the number of each pixel's largest abundance band, with its colours and category names."""
+"""Makes dominant.tif, the number of each pixel's largest abundance band, with its colours and category names."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,62 +9,90 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 
 from unmix.readers.cubes.cube import Window
+from unmix.writers.geotiff.parts import Place
 from unmix.writers.gis.styles import write_xml
-from unmix.writers.rasters import Raster, write_raster
-from unmix.writers.store import BlockStore, band_groups
+from unmix.writers.rasters import Raster
 
-DOMINANT = "dominant.tif"
+_LAYER = "dominant"
+DOMINANT = f"{_LAYER}.tif"
 _MOST_TAGS = 1000  # the time that GDAL takes to open a file grows with the square of a band's tags
 # The name, type and usage of each column of the attribute table, in GDAL's codes.
 _COLUMNS = (("Value", 0, 5), ("Count", 1, 1), ("Class", 2, 2), ("Red", 0, 6), ("Green", 0, 7), ("Blue", 0, 8))
 
 
-def write_dominant(
-    folder: Path, abundances: Raster, cover: Sequence[dict[str, Any]], store: BlockStore, threads: int, cog: bool
-) -> np.ndarray:
-    """Write the raster and its side file, and return the number of pixels that each band dominates."""
-    colours = {number: tuple(bytes.fromhex(band["colour"][1:])) for number, band in enumerate(cover, start=1)}
-    # A GeoTIFF has no place for category names, so tags keep them should the side file be lost.
-    tags = {f"CLASS_{number}": band["name"] for number, band in enumerate(cover, start=1)}
-    tags = tags if len(tags) <= _MOST_TAGS else {}
-    reader = _LargestBand(store, [bool(band["mean"]) for band in cover])
-    raster = replace(
-        abundances,
-        layer="dominant",
-        descriptions=("dominant",),
-        band_tags=[tags],
-        dtype=reader.dtype.name,
-        nodata=0,
-        holds_codes=True,
-        colour_table={0: (0, 0, 0, 0)} | colours if reader.dtype.itemsize <= 2 else None,
-    )
-    write_raster(folder / DOMINANT, raster, reader, threads, cog)
-    rows = [(number, reader.counts[number], cover[number - 1]["name"], *rgb) for number, rgb in colours.items()]
-    write_xml(folder / f"{DOMINANT}.aux.xml", _side_file([band["name"] for band in cover], rows))
-    return reader.counts[1:]
+class DominantMap:
+    """Derives the raster from the parts of the abundances, and counts the pixels that each band dominates."""
+
+    layer = "abundances"
+
+    def __init__(self, cover: Sequence[dict[str, Any]]) -> None:
+        self._cover, self._dtype = cover, np.min_scalar_type(len(cover))
+        self._colours = {number: tuple(bytes.fromhex(band["colour"][1:])) for number, band in enumerate(cover, start=1)}
+        self._so_far: _LargestBand | None = None
+        self.counts = np.zeros(len(cover), dtype=np.int64)
+
+    def raster(self, abundances: Raster) -> Raster:
+        # A GeoTIFF has no place for category names, so tags keep them should the side file be lost.
+        tags = {f"CLASS_{number}": band["name"] for number, band in enumerate(self._cover, start=1)}
+        return replace(
+            abundances,
+            layer=_LAYER,
+            descriptions=("dominant",),
+            band_tags=[tags if len(tags) <= _MOST_TAGS else {}],
+            dtype=self._dtype.name,
+            nodata=0,
+            holds_codes=True,
+            colour_table={0: (0, 0, 0, 0)} | self._colours if self._dtype.itemsize <= 2 else None,
+            is_derived=True,
+        )
+
+    def observer(self, place: Place) -> "_LargestBand":
+        present = {band for band in place.bands if self._cover[band]["mean"]}
+        return _LargestBand(present, len(self._cover), self._dtype)
+
+    def collect(self, place: Place, observer: "_LargestBand") -> "tuple[str, _LargestBand] | None":
+        if self._so_far:
+            observer.add_earlier(self._so_far)
+        if place.bands.stop < len(self._cover):
+            self._so_far = observer
+            return None
+        self._so_far = None
+        numbers = observer.numbers[place.window.inside(place.held).slices]
+        self.counts += np.bincount(numbers.ravel(), minlength=len(self.counts) + 1)[1:]
+        return _LAYER, observer
+
+    def write_side_file(self, folder: Path) -> None:
+        names = [band["name"] for band in self._cover]
+        rows = [(number, self.counts[number - 1], names[number - 1], *rgb) for number, rgb in self._colours.items()]
+        write_xml(folder / f"{DOMINANT}.aux.xml", _side_file(names, rows))
 
 
 class _LargestBand:
-    """Reads the stored abundances as one band of numbers. Of equal abundances, the first wins."""
+    """Finds the number of each pixel's largest band among those of a part. Of equal abundances, the first wins."""
 
-    def __init__(self, store: BlockStore, is_present: list[bool]) -> None:
-        self._store, self._is_present = store, is_present
-        self.dtype = np.min_scalar_type(len(is_present))
-        self.counts = np.zeros(len(is_present) + 1, dtype=np.int64)
+    def __init__(self, present: set[int], band_count: int, dtype: np.dtype) -> None:
+        self._present, self._band_count = present, band_count
+        self.numbers, self._largest = np.empty(0, dtype), np.empty(0, np.float32)
+
+    def see(self, place: Place, bands: range, image: np.ndarray) -> None:
+        if bands.start == place.bands.start:
+            self.numbers = np.zeros(image.shape[1:], self.numbers.dtype)
+            self._largest = np.full(image.shape[1:], -1, np.float32)
+        for band, values in zip(bands, image, strict=True):
+            if band in self._present:
+                # Numbers only rise, so a maximum does what a slower masked assignment would.
+                np.maximum(self.numbers, (values > self._largest) * self.numbers.dtype.type(band + 1), out=self.numbers)
+                np.fmax(self._largest, values, out=self._largest)
+        if bands.stop == len(place.bands) == self._band_count:
+            self._largest = np.empty(0, np.float32)  # no other part has these pixels, so it need not travel back
+
+    def add_earlier(self, earlier: "_LargestBand") -> None:
+        """Take in what was found among the lower bands of the same pixels."""
+        np.maximum(earlier.numbers, (self._largest > earlier._largest) * self.numbers, out=self.numbers)
+        np.fmax(self._largest, earlier._largest, out=self._largest)
 
     def read(self, layer: str, bands: range, window: Window) -> np.ndarray:
-        largest = np.full((window.height, window.width), -1, dtype=np.float32)
-        numbers = np.zeros(largest.shape, dtype=self.dtype)
-        for group in band_groups(len(self._is_present)):
-            if present := [band for band in group if self._is_present[band]]:
-                image = self._store.read("abundances", group, window)
-                for band in present:
-                    values = image[band - group.start]
-                    # Numbers only rise, so a maximum does what a slower masked assignment would.
-                    np.maximum(numbers, (values > largest) * self.dtype.type(band + 1), out=numbers)
-                    np.fmax(largest, values, out=largest)
-        self.counts += np.bincount(numbers.ravel(), minlength=len(self.counts))
-        return numbers[None]
+        return self.numbers[None]
 
 
 def _side_file(names: list[str], rows: Sequence[tuple[object, ...]]) -> Element:

@@ -15,7 +15,7 @@ from unmix.readers.libraries.library import Library
 from unmix.writers.poor_fit import find_poor_patches
 from unmix.writers.report.band_axis import BandAxis
 from unmix.writers.report.readout import MOST_BANDS, LargestFractions
-from unmix.writers.store import BlockStore, band_groups
+from unmix.writers.store import BandReader, band_groups
 from unmix.writers.summary import Summary
 
 MOST_MAPS = 12
@@ -63,7 +63,7 @@ class Content:
     axis: BandAxis
 
 
-def gather_content(job: Job, preview: Preview, library: Library, store: BlockStore, summary: Summary) -> Content:
+def gather_content(job: Job, preview: Preview, library: Library, store: BandReader, summary: Summary) -> Content:
     plan, window = job.plan, preview.thinned(job.cube.grid.window)
 
     def each_map(layer: str, count: int, bands: list[int]) -> Iterator[tuple[int, np.ndarray]]:

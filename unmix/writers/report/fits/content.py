@@ -8,7 +8,7 @@ from unmix.driver.block import solve_chunks
 from unmix.driver.task import Job, read_block
 from unmix.readers.cubes.cube import Window
 from unmix.writers.result_tables import read_layer
-from unmix.writers.store import BlockStore
+from unmix.writers.store import BandReader
 
 MOST_ROWS = 500
 _MOST_FITS = 18
@@ -46,7 +46,7 @@ class FitsContent:
     scored: tuple[np.ndarray, np.ndarray] | None  # true and estimated, as (truth bands, spectra)
 
 
-def gather_fits(job: Job, store: BlockStore) -> FitsContent:
+def gather_fits(job: Job, store: BandReader) -> FitsContent:
     plan, names = job.plan, job.cube.sample_names or ()
     layers = {name: read_layer(store, plan, name, len(names)) for name in plan.layers if name != "residuals"}
     abundances, spread, rsnr_db = layers["abundances"], layers.get("uncertainty"), layers["diagnostics"][:, 0]

@@ -12,11 +12,11 @@ from unmix.writers.report.fits.content import gather_fits
 from unmix.writers.report.library_section import library_parts
 from unmix.writers.report.maps import OTHER
 from unmix.writers.report.templates import load_template
-from unmix.writers.store import BlockStore
+from unmix.writers.store import BandReader
 from unmix.writers.summary import Summary
 
 
-def render_fits(job: Job, library: Library, store: BlockStore, summary: Summary) -> str:
+def render_fits(job: Job, library: Library, store: BandReader, summary: Summary) -> str:
     content, plan = gather_fits(job, store), job.plan
     colours = [band["colour"] for band in summary["cover"]]
     axis = BandAxis.of(plan.match, job.cube.band_count)

@@ -1,0 +1,141 @@
+"""Assembles the rasters from the saved blocks. Workers make the tiles, and this process only moves bytes."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from unmix.driver.packing import BANDS_PER_GROUP, PIECE_COLUMNS, PlacedBands
+from unmix.readers.cubes.cube import Window
+from unmix.writers.geotiff.file import TiledFile
+from unmix.writers.geotiff.overview_store import OverviewStore
+from unmix.writers.geotiff.overviews import level_windows
+from unmix.writers.geotiff.parts import EncodedPart, Observer, Part, Place, encode_part, held_window
+from unmix.writers.geotiff.tiles import TILE
+from unmix.writers.rasters import Raster, describe_in_tags
+from unmix.writers.store import BandReader, Excerpt, band_groups
+
+Map = Callable[[Callable[[Part], EncodedPart], Iterable[Part]], Iterator[EncodedPart]]
+
+_PART_BYTES = 8_000_000  # packed; a window's bands are cut into parts of about this size
+_LEAST_TILE_BYTES = 400  # what a tile of zeros takes, with its entries in the lists
+_LEAST_PART_COLUMNS = 1024  # a narrower scene gets taller parts
+_MOST_PART_ROWS = 16 * TILE
+
+
+class PackedStore(Protocol):
+    def pieces(self, layer: str, bands: range, window: Window) -> list[PlacedBands]: ...
+
+
+class Collector(Protocol):
+    """Derives something from a layer's full image, through an observer that goes with each of its parts."""
+
+    layer: str
+
+    def observer(self, place: Place) -> Observer: ...
+
+    def collect(self, place: Place, observer: Any) -> tuple[str, BandReader] | None:
+        """Take in the observers in order. Return a layer's name and values, if this completes the window for it."""
+
+
+def part_windows(whole: Window) -> list[Window]:
+    """Return the windows in which an image is written. They depend on nothing but its size."""
+    rows = min(TILE * max(_LEAST_PART_COLUMNS // whole.width, 1), _MOST_PART_ROWS)
+    return list(whole.split(rows, PIECE_COLUMNS))
+
+
+def write_rasters(
+    folder: Path,
+    rasters: Sequence[Raster],
+    store: PackedStore,
+    map_parts: Map,
+    collectors: Sequence[Collector] = (),
+    progress: Callable[[float], None] = lambda share: None,
+) -> None:
+    """Write rasters that share a grid, and raise OSError or sqlite3.Error unless all of them reached the disk."""
+    with ExitStack() as stack:
+        assembly = _Assembly(rasters, collectors)
+        for raster in rasters:
+            levels, tags = _levels(raster), describe_in_tags(raster)
+            path, band_count = folder / f"{raster.layer}.tif", len(raster.descriptions)
+            file = TiledFile(path, tags, raster.tiling, band_count, levels, raster.cog)
+            assembly.files[raster.layer] = stack.enter_context(closing(file))
+        total = sum(len(raster.descriptions) * sum(map(_pixels, _levels(raster))) for raster in rasters)
+        for level in range(depth := max(len(_levels(raster)) for raster in rasters)):
+            parts = assembly.parts(level, store)
+            if level + 1 < depth:
+                overviews = OverviewStore(folder / f"overview{level + 1}.sqlite")
+                store = assembly.overviews = stack.enter_context(closing(overviews))
+            for encoded in map_parts(encode_part, parts):
+                assembly.keep(encoded)
+                progress(assembly.values_kept / total)
+        for file in assembly.files.values():
+            file.finish()
+
+
+class _Assembly:
+    """Cuts the rasters into parts, and keeps each part that comes back encoded."""
+
+    def __init__(self, rasters: Sequence[Raster], collectors: Sequence[Collector]) -> None:
+        self._rasters = {raster.layer: raster for raster in rasters}
+        self._collectors = {collector.layer: collector for collector in collectors}
+        self.files: dict[str, TiledFile] = {}
+        self.overviews: OverviewStore | None = None
+        self.values_kept = 0
+
+    def parts(self, level: int, store: PackedStore) -> Iterator[Part]:
+        for raster in self._rasters.values():
+            if level < len(levels := _levels(raster)) and (level or not raster.is_derived):
+                for window in part_windows(levels[level]):
+                    yield from self._parts_of_window(raster, level, window, store)
+
+    def keep(self, encoded: EncodedPart) -> None:
+        place = encoded.place
+        self.files[place.layer].add(place.level, place.bands.start, place.window, encoded.tiles, encoded.sizes)
+        self.values_kept += len(place.bands) * _pixels(place.window)
+        if self.overviews and encoded.overview:
+            self.overviews.add(place.layer, place.bands.start, encoded.overview)
+        if encoded.observer and (derived := self._collectors[place.layer].collect(place, encoded.observer)):
+            # It is one band of small integers, so encoding it costs less than sending it.
+            raster = self._rasters[derived[0]]
+            self.keep(encode_part(self._part(raster, 0, range(1), place.window, derived[1])))
+
+    def _parts_of_window(self, raster: Raster, level: int, window: Window, store: PackedStore) -> Iterator[Part]:
+        count, tiling = len(raster.descriptions), raster.tiling
+        if raster.source:
+            yield self._part(raster, level, range(count), window, raster.source)
+            return
+        held, tiles = held_window(window, _halved_from(raster, level)), _pixels(tiling.covering(window))
+        excerpt, first, size = Excerpt(), 0, 0
+        for bands in band_groups(count):
+            size += excerpt.add(raster.layer, bands, store.pieces(raster.layer, bands, held))
+            size += len(bands) * tiles * _LEAST_TILE_BYTES
+            if bands.stop == count or (size >= _PART_BYTES and not tiling.interleaved):
+                yield self._part(raster, level, range(first, bands.stop), window, excerpt, size)
+                excerpt, first, size = Excerpt(), bands.stop, 0
+
+    def _part(
+        self, raster: Raster, level: int, bands: range, window: Window, source: BandReader, packed_bytes: int = 0
+    ) -> Part:
+        halved_from, tiling = _halved_from(raster, level), raster.tiling
+        place = Place(raster.layer, level, bands, window, held_window(window, halved_from))
+        collector = None if level else self._collectors.get(raster.layer)
+        observer = collector.observer(place) if collector else None
+        unpacked_bands = len(bands) if tiling.interleaved else min(len(bands), BANDS_PER_GROUP)
+        nbytes = 2 * packed_bytes + unpacked_bands * _pixels(window) * np.dtype(tiling.dtype).itemsize
+        return Part(place, source, tiling, halved_from, raster.holds_codes, observer, nbytes)
+
+
+def _levels(raster: Raster) -> list[Window]:
+    return level_windows(raster.grid.window) if raster.cog else [raster.grid.window]
+
+
+def _halved_from(raster: Raster, level: int) -> Window | None:
+    levels = _levels(raster)
+    return levels[level] if level + 1 < len(levels) else None
+
+
+def _pixels(window: Window) -> int:
+    return window.height * window.width
