@@ -106,20 +106,35 @@ def gaps():
     cube = unmix.open_cube(folder / "EnMAP_BerlinUrbanGradient.bsq")
     pixels = cube.values.reshape(len(cube), -1).T / 1e4  # the file stores reflectance times 10,000
     berlin = np.resize(pixels, (100, 100, len(cube))), cube["wavelength"].values, folder / "library_berlin.sli"
+    classes, few = {"class_column": "level_3"}, usgs_pair(9, 250, 400)
     cases = {
-        "9 spectra": (usgs_pair(9, 400, 500), {}),
-        "240 spectra": (usgs_pair(240, 100, 200), {}),
-        "Berlin": (berlin, {"class_column": "level_3"}),
-        "Berlin, `--preset cover`": (berlin, {"class_column": "level_3", "preset": "cover"}),
-        "Berlin, `--preset area`": (berlin, {"class_column": "level_3", "preset": "area"}),
+        "4 spectra": (usgs_pair(4, 250, 400), {}),
+        "9 spectra": (few, {}),
+        "9 spectra, `--max-endmembers 3`": (few, {"max_endmembers": 3}),
+        "9 spectra, `--normalize brightness`": (few, {"normalize": "brightness"}),
+        "240 spectra": (usgs_pair(240, 100, 100), {}),
+        "240 spectra, `--prune --sparsity 0.001`": (usgs_pair(240, 100, 200), {"prune": True, "sparsity": 0.001}),
+        "4,000 spectra": (usgs_pair(4000, 20, 100), {}),
+        "Berlin": (berlin, classes),
+        "Berlin, `--shade --max-endmembers 2`": (berlin, classes | {"shade": True, "max_endmembers": 2}),
+        "Berlin, `--preset cover`": (berlin, classes | {"preset": "cover"}),
+        "Berlin, `--preset area`": (berlin, classes | {"preset": "area"}),
     }
-    stage_seconds(write_cube("tiny.tif", berlin[0][:4], berlin[1], 0.01), berlin[2])  # loads the kernels
-    rows = []
-    for name, ((image, wavelength_nm, library), options) in cases.items():
-        cubes = [write_cube(f"{share}.tif", image, wavelength_nm, share) for share in (0, 0.01)]
-        whole, gappy = (1e6 * stage_seconds(cube, library, **options)["solve"] / image[..., 0].size for cube in cubes)
-        rows.append([name, f"{whole:.1f}", f"{gappy:.1f}", f"{gappy / whole:.1f}"])
+    rows = [gap_row(name, *pair, options) for name, (pair, options) in cases.items()]
+    for name, count, spectra, height in ("4 spectra, 10 bands", 10, 4, 2500), ("9 spectra, 2,151 bands", 2151, 9, 25):
+        wavelength_nm = np.linspace(350, 2500, count)
+        library = smooth_spectra(spectra, wavelength_nm)
+        rows.append(
+            gap_row(name, mixtures(library, height, 400), wavelength_nm, write_library(library, wavelength_nm), {})
+        )
     print_table("Solving stage, µs a pixel", ["Run", "Complete", "1% of values missing", "Ratio"], rows)
+
+
+def gap_row(name, image, wavelength_nm, library, options):
+    stage_seconds(write_cube("tiny.tif", image[:4, :50], wavelength_nm, 0.01), library, **options)  # loads the kernels
+    cubes = [write_cube(f"{share}.tif", image, wavelength_nm, share) for share in (0, 0.01)]
+    whole, gappy = (1e6 * stage_seconds(cube, library, **options)["solve"] / image[..., 0].size for cube in cubes)
+    return [name, f"{whole:.1f}", f"{gappy:.1f}", f"{gappy / whole:.1f}"]
 
 
 def writing():

@@ -2,15 +2,19 @@
 
 import math
 
+import numpy as np
+
+from unmix.solvers.gaps.transform import LEAST_KEPT
 from unmix.solvers.gpg.active_set import add_spectrum, minimise
 from unmix.solvers.gpg.gram import Gram, product
 from unmix.solvers.gpg.lazy_rows import LazyRows, fill_row
 from unmix.solvers.gpg.start import MOST_FOR_FULL_START, start
-from unmix.solvers.gpg.support import Support, pivot, rebuild_inverse, wipe
+from unmix.solvers.gpg.support import Support, apply_inverse, pivot, rebuild_inverse, wipe
 from unmix.solvers.kernels.compilation import routine
 from unmix.solvers.kernels.simd import (
     WIDE_LANES,
     Pointer,
+    address,
     ahead,
     first_lane,
     fma,
@@ -21,6 +25,7 @@ from unmix.solvers.kernels.simd import (
     splat_wide,
     store,
 )
+from unmix.solvers.kernels.vectors import add_scaled, dot, set_scaled
 
 _CLEAR_SLOPE = 1e-9  # a spectrum with less to offer is left to `minimise`, which tells it from rounding
 _LARGEST_TRACE = 1e7  # as in `full_inverse`
@@ -28,12 +33,22 @@ _LARGEST_TRACE = 1e7  # as in `full_inverse`
 
 @routine
 def minimise_lazily(
-    gram: Gram, rows: LazyRows, support: Support, is_capped: bool, square: float, slopes: Pointer, most: int
+    gram: Gram,
+    rows: LazyRows,
+    support: Support,
+    inverse: np.ndarray,
+    is_capped: bool,
+    square: float,
+    slopes: Pointer,
+    most: int,
 ) -> tuple[int, int, float]:
-    """Do what `start` and `minimise` do, but fill each spectrum's row of the Gram matrix before it joins."""
+    """Do what `start` and `minimise` do, but fill each spectrum's row of the Gram matrix before it joins.
+
+    `inverse` is from `full_inverse` over all the bands. It must have no rows if the spectra are rescaled.
+    """
     # The search under a cap depends on the order of the members, so it needs the start that a complete pixel has.
-    from_all = is_capped and gram.spectrum_count <= min(MOST_FOR_FULL_START, gram.bands)
-    size, steps = start(gram, support, support.inverse, from_all and _invert_all(gram, rows, support)), 0
+    from_all = (is_capped or len(inverse) > 0) and gram.spectrum_count <= min(MOST_FOR_FULL_START, gram.bands)
+    size, steps = start(gram, support, support.inverse, from_all and _invert_all(gram, rows, support, inverse)), 0
     fill_row(gram, rows, support.members[0])
     while steps < min(most, 4 * support.capacity):
         spectrum, slope = _steepest(gram, support, size, slopes)
@@ -53,13 +68,16 @@ def minimise_lazily(
 
 
 @routine
-def _invert_all(gram: Gram, rows: LazyRows, support: Support) -> bool:
+def _invert_all(gram: Gram, rows: LazyRows, support: Support, inverse: np.ndarray) -> bool:
     """Set P for the whole library. Return False, with the support left empty, if the library is nearly dependent."""
     count, trace, widest = gram.spectrum_count, 0.0, 0.0
     for spectrum in range(count):
         fill_row(gram, rows, spectrum)
         support.members[spectrum] = spectrum
-    rebuild_inverse(gram, support, count)
+    if len(inverse):
+        _downdate_inverse(gram, rows, support, address(inverse))
+    else:
+        rebuild_inverse(gram, support, count)
     for spectrum in range(count):
         trace += pivot(support, spectrum)
         widest = max(widest, gram.diagonal[spectrum] - 2.0 * product(gram, 0, spectrum) + gram.diagonal[0])
@@ -68,6 +86,20 @@ def _invert_all(gram: Gram, rows: LazyRows, support: Support) -> bool:
         return True
     wipe(support)
     return False
+
+
+@routine
+def _downdate_inverse(gram: Gram, rows: LazyRows, support: Support, whole: Pointer) -> None:
+    """Set P from that over all the bands, by Sherman and Morrison's formula for each missing direction."""
+    count, stride, image = gram.spectrum_count, support.stride, support.direction
+    set_scaled(support.inverse, 1.0, whole, count * stride)
+    for gap in range(rows.rank):
+        vector = ahead(rows.vectors, gap * gram.stride)
+        apply_inverse(support, count, 1.0, vector, image)
+        kept = 1.0 - dot(vector, image, count)
+        factor = 1.0 / kept if kept > LEAST_KEPT else math.inf
+        for member in range(count):
+            add_scaled(ahead(support.inverse, member * stride), factor * image[member], image, count)
 
 
 @routine

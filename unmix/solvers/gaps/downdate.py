@@ -31,13 +31,14 @@ _SERIES_REACH, _SERIES_TERMS = 0.1, 11  # (1 - ρ)^-p is within 1e-12 of its ser
 
 
 class BandTables(NamedTuple):
-    """Holds a row for each band. A table that does not apply has no rows."""
+    """Holds what is known before any pixel. A table that does not apply has no rows."""
 
     coordinates: np.ndarray  # (bands, n): the products of the band's direction with the library
     directions: np.ndarray  # these two are the fields of Directions
     overlaps: np.ndarray
     norm_shares: np.ndarray  # (bands, n): the band's share of each spectrum's squared norm
     power: float  # of the norm
+    inverse: np.ndarray  # from `full_inverse`, if the spectra are not rescaled
 
 
 class Downdate(NamedTuple):

@@ -18,6 +18,7 @@ from unmix.solvers.gpg.lazy_rows import LazyRows
 from unmix.solvers.gpg.one_by_one import complete_pixel
 from unmix.solvers.gpg.parameters import Parameters, kernel_parameters
 from unmix.solvers.gpg.pixel_batches import LARGEST_SQUARE, read_only
+from unmix.solvers.gpg.start import full_inverse
 from unmix.solvers.gpg.support import SupportArrays, allocate_support, open_support
 from unmix.solvers.kernels.compilation import kernel, routine
 from unmix.solvers.kernels.simd import (
@@ -59,7 +60,8 @@ class GapSolver:
         self._gram = gram._replace(diagonal=padded_rows(gram.diagonal[None, :count], stride)[0])
         coordinates = directions.vectors[:, :bands] @ spectra if len(directions.vectors) else spectra
         shares = np.zeros((0, 0)) if norm_shares is None else padded_rows(norm_shares, stride)
-        self._tables = BandTables(padded_rows(coordinates, stride), *directions, shares, float(power))
+        inverse = full_inverse(gram) if norm_shares is None else np.zeros((0, 0))
+        self._tables = BandTables(padded_rows(coordinates, stride), *directions, shares, float(power), inverse)
         self._parameters, self._most_gaps = kernel_parameters(settings, gram.scale), directions.most_gaps(bands)
         cap = settings.max_endmembers
         self._cap = cap if cap and cap < count else count + 1
@@ -147,7 +149,7 @@ def _solve_with_gaps(
 
             rows = LazyRows(whole.exact, address(work.scales), address(work.vectors), count, address(work.is_filled))
             support, most = open_support(space.support, own, cross), parameters.max_iter
-            found = minimise_lazily(own, rows, support, is_capped, square, address(space.slopes), most)
+            found = minimise_lazily(own, rows, support, tables.inverse, is_capped, square, address(space.slopes), most)
             adjusted = Parameters(parameters.weight * penalty_factors[pixel], parameters.factor, parameters.tol, most)
             x = ahead(address(solution.abundances), pixel * spectra)
             complete_pixel(own, rows, support, found, space.capped, adjusted, library.scale, x, solution, pixel)
