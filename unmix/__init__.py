@@ -34,7 +34,7 @@ __all__ = [
     "unmix_file",
 ]
 
-# Imported on first use, so that `unmix --help` does not wait for numba, GDAL and xarray.
+# Imported on first use, so that `unmix --help` does not wait for numpy, GDAL and xarray.
 _HOME_OF = {
     "Fit": "unmix.arrays",
     "Library": "unmix.readers.libraries.library",

@@ -129,8 +129,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
 def main() -> None:
     # Workers fill the cores, so BLAS need not spend start-up time and memory on threads of its own.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Importing numba and GDAL makes a million objects that stay; searching them for garbage costs half a second.
-    gc.set_threshold(200_000)
+    # Imports make many objects that stay, and searching them for garbage again and again would slow the start.
+    gc.set_threshold(500_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a name that the terminal cannot show must not fail a finished run
     code = run()

@@ -2,17 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from unmix.driver.scoring import TruthErrors, compare_with_truth
-from unmix.models.noise.pixel_noise import Reweighted
 from unmix.models.steps.smoothing import Smoother
 from unmix.plan.matching.decoding import PixelState
 from unmix.plan.outputs.layers import LAYERS, SolvedPixels
 from unmix.plan.sampling.scene_pixels import decode, is_valid
 from unmix.plan.scene import Plan
 from unmix.readers.cubes.cube import Window
+
+if TYPE_CHECKING:
+    from unmix.models.noise.pixel_noise import Reweighted
 
 # Pixels are solved a chunk at a time, so that their float64 copies stay in the processor's cache.
 _CHUNK_PIXELS = 2048
@@ -111,7 +114,7 @@ def _column_maxima(values: np.ndarray) -> np.ndarray:
     return (np.asfortranarray(values) if values.shape[1] < _FEW_COLUMNS else values).max(axis=0)
 
 
-def _reweighted(plan: Plan, observed: np.ndarray, stored_noise: np.ndarray | None) -> Reweighted | None:
+def _reweighted(plan: Plan, observed: np.ndarray, stored_noise: np.ndarray | None) -> "Reweighted | None":
     if plan.noise is None or plan.model.noise is None:
         return None
     return plan.model.noise.reweighted(observed, plan.noise.decode(stored_noise, len(observed)))

@@ -2,17 +2,19 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from unmix.models.gaps.patterns import by_pattern
 from unmix.models.grouping import Grouping
-from unmix.models.noise.pixel_noise import PixelNoise
 from unmix.models.step import Estimate, Estimator, Place, Problem, Step, prepare_steps
 from unmix.models.steps.smoothing import RADIUS, Smoother
 from unmix.solvers.measures import FitMeasures, FitMeter, measure_fitted
 from unmix.solvers.solution import SolverSettings
+
+if TYPE_CHECKING:
+    from unmix.models.noise.pixel_noise import PixelNoise
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,7 @@ class Model:
     settings: SolverSettings
     steps: tuple[Step, ...] = ()  # outermost first
     smoother: Smoother | None = None  # applied before the steps, since it needs a pixel's neighbours
-    noise: PixelNoise | None = None  # applied around the smoother and the steps, since it needs each pixel's noise
+    noise: "PixelNoise | None" = None  # applied around the smoother and the steps, since it needs each pixel's noise
 
     def with_step(self, step: Step) -> "Model":
         """Return the model with this step in its place. It replaces any step of the same type."""

@@ -1,6 +1,5 @@
 """Checks the options of a run. The command and the Python functions share their names."""
 
-import difflib
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,6 +17,8 @@ def parse_options(keywords: Mapping[str, Any]) -> Options:
     given = {}
     for name, value in keywords.items():
         if name not in DECLARATIONS:
+            import difflib
+
             close = difflib.get_close_matches(name, DECLARATIONS, n=1)
             remedy = f"Did you mean {close[0]!r}?" if close else f"The options are {', '.join(DECLARATIONS)}."
             raise InputError(f"There is no option {name!r}. {remedy}")

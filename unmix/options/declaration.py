@@ -1,17 +1,16 @@
 """Describes an option: how it is parsed and shown, and what it affects."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from unmix.options import parsers
 
 MOST_USED = "Most used"  # the section that --help opens with
 
 
-@dataclass(frozen=True)
-class Declaration:
+class Declaration(NamedTuple):
     group: str  # its section of --help
     help: str
     parse: Callable[[Any], Any]

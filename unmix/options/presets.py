@@ -1,11 +1,9 @@
 """Declares the presets: named sets of options, some with model steps of their own."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 
-@dataclass(frozen=True)
-class Preset:
+class Preset(NamedTuple):
     help: str
     options: dict[str, Any]
     has_own_steps: bool = True  # if not, its options alone give the same result

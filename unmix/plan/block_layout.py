@@ -8,17 +8,19 @@ from unmix.notes import Note
 from unmix.options import Options
 from unmix.plan.outputs.layers import LAYERS, Axis
 from unmix.plan.scene import Plan
-from unmix.readers.cubes.cube import Cube
+from unmix.readers.cubes.cube import Cube, Grid
+from unmix.readers.cubes.remembered import is_small
 from unmix.solvers.catalogue import SOLVERS
 
 _DEFAULT_MEMORY = 1_000_000_000
-_PROGRAM_BYTES = 300_000_000  # Python, numba, GDAL and the writer's buffers
+_PROGRAM_BYTES = 300_000_000  # Python, LLVM, GDAL and the writer's buffers
 _CHUNK_BYTES = 30_000_000  # one worker's float64 scratch
 _BLOCKS_PER_WORKER = 8  # so that no worker idles for long at the end
 _LEAST_BLOCK_PIXELS = 1024
 # Saving a block costs a few milliseconds whatever its size, so blocks are larger where pixels are quick to solve.
 _FULL_BLOCK_PIXELS = (16384, 262144)
 _BLOCK_VALUES = 8_000_000  # pixels × (bands + spectra), for each draw
+_LEAST_SHARED_PIXELS = 4096  # of a part of a block that is cut up to give each worker some
 _SLAB_PIXELS = 32768
 
 
@@ -51,6 +53,8 @@ def choose_layout(cube: Cube, plan: Plan, options: Options) -> Layout:
     if small_block := SOLVERS[options.solver].block_pixels:
         target = most = small_block
     shape = _block_shape(native, cube.grid.width, min(target, most), most, plan.model.halo)
+    if is_small(cube) and not cube.remote_files and not plan.model.halo:
+        shape = _shared_out(shape, cube.grid, workers)
     slab_pixels = max(min(share // 4 // unpacked, _SLAB_PIXELS), 16)
     return Layout(shape, slab_pixels, workers, notes)
 
@@ -79,3 +83,11 @@ def _block_shape(native: tuple[int, int], width: int, target: int, most: int, ha
     # A halo is read twice, so blocks that have one are taller.
     wanted_rows = max(target // cols, min(8 * halo, most // cols - 2 * halo))
     return rows * max(wanted_rows // rows, 1), cols
+
+
+def _shared_out(shape: tuple[int, int], grid: Grid, workers: int) -> tuple[int, int]:
+    """Cut up a block that is the whole scene, since all workers but one would otherwise be idle."""
+    if shape[0] < grid.height or shape[1] < grid.width:
+        return shape
+    parts = min(workers, grid.height * grid.width // _LEAST_SHARED_PIXELS)
+    return (math.ceil(grid.height / parts), shape[1]) if parts > 1 else shape

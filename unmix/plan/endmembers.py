@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from unmix.errors import NoValidPixelError
 from unmix.notes import Note
@@ -13,7 +13,6 @@ from unmix.plan.sampling.masks import Mask, choose_mask
 from unmix.plan.sampling.scene_pixels import ScenePixels
 from unmix.plan.sampling.series import SeriesSample, sample_series
 from unmix.plan.scene_library.found import Found, joined
-from unmix.plan.scene_library.marked import spectra_at_marks
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.libraries.library import Library
 from unmix.readers.marks.marks import MarkedPlaces
@@ -23,8 +22,7 @@ _SAMPLE_PIXELS = 1024
 _WIDER_SAMPLE_PIXELS = 4096
 
 
-@dataclass(frozen=True, eq=False)
-class Endmembers:
+class Endmembers(NamedTuple):
     library: Library
     match: Match
     scene: ScenePixels
@@ -46,6 +44,8 @@ def settle_endmembers(
         return joined(scene.cube, library, matched, found, options.class_column)
 
     if isinstance(source, MarkedPlaces):
+        from unmix.plan.scene_library.marked import spectra_at_marks
+
         whole = source.whole_scene
         marked = scene if whole is None else replace(scene, cube=whole, mask=choose_mask(whole, options))
         library, matched = add(spectra_at_marks(marked, source))

@@ -21,7 +21,6 @@ from unmix.plan.stated_noise import StatedNoise, settle_noise
 from unmix.plan.unrelated_spectra import refuse_what_needs_an_image
 from unmix.readers.cubes.aligned import AlignedRaster, open_truth_for
 from unmix.readers.cubes.cube import Cube
-from unmix.readers.cubes.noise_file import open_noise
 from unmix.readers.libraries.library import Library
 from unmix.readers.marks.opening import EndmemberSource
 
@@ -55,7 +54,11 @@ def make_plan(images: Sequence[Cube], source: EndmemberSource, options: Options)
     mask = choose_mask(cube, options)
     materials = (*source.names, *(source.classes or ())) if isinstance(source, Library) else ()
     truth = open_truth_for(options.truth, cube, materials) if options.truth else None
-    noise_file = open_noise(options.noise, cube) if options.noise else None
+    noise_file = None
+    if options.noise:
+        from unmix.readers.cubes.noise_file import open_noise
+
+        noise_file = open_noise(options.noise, cube)
     endmembers = settle_endmembers(images, mask, source, options)
     library, matched, sample = endmembers.library, endmembers.match, endmembers.sample.stored
     outputs = choose_output_bands(library, options.per_spectrum)

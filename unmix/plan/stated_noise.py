@@ -1,7 +1,6 @@
 """Settles the units of the noise that `--noise` states, and what stands in where it has no value."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,8 +11,10 @@ from unmix.plan.matching.decoding import Decoding
 from unmix.plan.sampling.sample import Sample, sample_pixels
 from unmix.plan.sampling.scene_pixels import ScenePixels, is_valid
 from unmix.readers.cubes.cube import Window, reading_shape
-from unmix.readers.cubes.noise_file import NoiseImage
 from unmix.readers.fill_values import LARGEST_MEASUREMENT, USUAL_FILL
+
+if TYPE_CHECKING:
+    from unmix.readers.cubes.noise_file import NoiseImage
 
 _SAMPLE_PIXELS = 512
 _USUAL_SHARE = 0.01  # of the signal
@@ -21,9 +22,8 @@ _DOUBTFUL_SHARE = 0.5
 _WIDEST_RATIO = 1e4  # to the typical noise; weights further apart would be lost to rounding
 
 
-@dataclass(frozen=True, eq=False)
-class StatedNoise:
-    image: NoiseImage | None  # None if every pixel has the typical noise
+class StatedNoise(NamedTuple):
+    image: "NoiseImage | None"  # None if every pixel has the typical noise
     bands: np.ndarray  # the image's band for each band used
     gain: np.ndarray  # from its stored values to reflectance
     typical: np.ndarray  # in reflectance, on the bands used
@@ -50,14 +50,14 @@ class NoiseSample(NamedTuple):
 
 
 def settle_noise(
-    file: NoiseImage | np.ndarray, scene: ScenePixels, options: Options
+    file: "NoiseImage | np.ndarray", scene: ScenePixels, options: Options
 ) -> tuple[StatedNoise, NoiseSample]:
     name, decoding = str(options.noise), scene.decoding
     sample = sample_pixels(scene.cube, scene.mask, _SAMPLE_PIXELS, workers=options.workers)
     pixels, state = decoding.apply(sample.stored)
     if is_valid(state).any():
         sample, pixels = sample.take(is_valid(state)), pixels[is_valid(state)]
-    if isinstance(file, NoiseImage):
+    if not isinstance(file, np.ndarray):
         image, bands, stored = file, file.bands[decoding.bands], _read_at(file, sample)
     else:
         image, bands, stored = None, decoding.bands, file[None]
@@ -73,10 +73,10 @@ def settle_noise(
     notes += _check_level(name, level, signal)
     typical = np.clip(np.nan_to_num(typical, nan=np.nanmax(typical)), level / _WIDEST_RATIO, level * _WIDEST_RATIO)
     stated = StatedNoise(image, bands, gain, typical)
-    return replace(stated, notes=tuple(notes)), NoiseSample(pixels, stated.decode(stored, len(pixels)))
+    return stated._replace(notes=tuple(notes)), NoiseSample(pixels, stated.decode(stored, len(pixels)))
 
 
-def _is_stated(image: NoiseImage | None, bands: np.ndarray, stored: np.ndarray) -> np.ndarray:
+def _is_stated(image: "NoiseImage | None", bands: np.ndarray, stored: np.ndarray) -> np.ndarray:
     """Flag the values of (pixels, `bands`) that can be a standard deviation."""
     is_stated = (stored > 0) & (stored < LARGEST_MEASUREMENT)
     fills: list = [value for value in USUAL_FILL if value > 0 and stored.dtype.kind != "f"]
@@ -87,7 +87,7 @@ def _is_stated(image: NoiseImage | None, bands: np.ndarray, stored: np.ndarray) 
     return is_stated
 
 
-def _read_at(noise: NoiseImage, sample: Sample) -> np.ndarray:
+def _read_at(noise: "NoiseImage", sample: Sample) -> np.ndarray:
     """Return the stored noise of the sample's pixels, with one read for each of the file's blocks that has any."""
     stored = np.empty((len(sample.rows), noise.image.band_count), noise.image.dtype)
     places = np.column_stack([sample.rows, sample.cols])
@@ -101,7 +101,7 @@ def _read_at(noise: NoiseImage, sample: Sample) -> np.ndarray:
 
 
 def _choose_gain(
-    image: NoiseImage | None, bands: np.ndarray, typical: np.ndarray, decoding: Decoding, signal: float
+    image: "NoiseImage | None", bands: np.ndarray, typical: np.ndarray, decoding: Decoding, signal: float
 ) -> tuple[np.ndarray, str]:
     """Return what turns the file's values into reflectance, and the reason in words. No offset applies to noise."""
     ones = np.ones(len(bands))
@@ -117,7 +117,7 @@ def _choose_gain(
     return gain, f"its size suggests that it is given in {units}"
 
 
-def _describe(name: str, image: NoiseImage | None, typical: np.ndarray, units: str) -> Note:
+def _describe(name: str, image: "NoiseImage | None", typical: np.ndarray, units: str) -> Note:
     text = (
         f"{name} gives the noise of {'each band' if image is None else 'each pixel in each band'} ({units}): about "
         f"{np.nanmedian(typical):.2g} in reflectance ({np.nanmin(typical):.2g} to {np.nanmax(typical):.2g} by band)."

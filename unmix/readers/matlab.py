@@ -29,10 +29,6 @@ _SIZE_VARIABLES = (("nrow", "ncol"), ("nrows", "ncols"), ("lines", "cols"), ("ro
 _loading = threading.Lock()
 
 
-def is_matlab(head: bytes) -> bool:
-    return head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI")
-
-
 class Entry(NamedTuple):
     shape: tuple[int, ...]  # as MATLAB shows it
     matlab_class: str

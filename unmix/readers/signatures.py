@@ -1,8 +1,10 @@
 """Tells kinds of file apart by their first bytes."""
 
+import os
+import struct
 from pathlib import Path
 
-from unmix.readers.text.encodings import is_text
+from unmix.readers.text.encodings import is_text, reading
 
 ORDER = "Give the cube first and the library last: unmix CUBE LIBRARY."
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm", ".xls", ".ods")
@@ -14,6 +16,25 @@ _OTHER_RASTER_MARKS = (b"\0\0\0\x0cjP", b"CDF\x05", b"\x89PNG", b"EHFA_HEADER_TA
 
 def is_tiff(head: bytes) -> bool:
     return head.startswith(_TIFF_MARKS)
+
+
+def has_several_images(tiff: Path) -> bool:
+    """Return False if a TIFF's first directory is plainly its last. Any other holds a page, an overview or a mask."""
+    with reading(tiff), tiff.open("rb") as file:
+        header = file.read(16)
+        order, is_big = "<" if header.startswith(b"II") else ">", b"+" in header[2:4]
+        offset, count, entry_bytes = ("Q", "Q", 20) if is_big else ("I", "H", 12)
+        try:
+            file.seek(struct.unpack_from(order + offset, header, 8 if is_big else 4)[0])
+            (entries,) = struct.unpack(order + count, file.read(struct.calcsize(order + count)))
+            file.seek(entries * entry_bytes, os.SEEK_CUR)
+            return any(file.read(struct.calcsize(order + offset)))
+        except (struct.error, OSError, OverflowError, ValueError):
+            return True
+
+
+def is_matlab(head: bytes) -> bool:
+    return head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI")
 
 
 def is_hdf5(head: bytes) -> bool:

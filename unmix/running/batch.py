@@ -1,6 +1,5 @@
 """Unmixes several cubes against one library. One cube's failure does not stop the others."""
 
-import os
 import re
 import traceback
 from collections import Counter
@@ -8,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from unmix.errors import UnmixError
 from unmix.notes import announce, logger
 from unmix.options import Options
 from unmix.readers.addresses import address_path, is_address, public_name, without_secrets
@@ -18,6 +16,7 @@ from unmix.readers.cubes.cube import Cube
 from unmix.readers.libraries.library import Library
 from unmix.readers.marks.marks import MarkedPlaces
 from unmix.readers.marks.opening import EndmemberSource
+from unmix.running.failures import describe_failure, is_debugging
 from unmix.running.single_cube import cube_stem, open_scene, unmix_scene
 from unmix.running.stages import Progress
 from unmix.writers.batch import write_batch_files
@@ -118,17 +117,3 @@ def _naming_path(cube: str) -> Path:
     if not is_address(cube):
         return Path(cube).absolute()
     return Path("/", *(re.sub(r"[^\w.-]|^\.\.$", "_", part) for part in address_path(cube).parts))
-
-
-def is_debugging() -> bool:
-    """Return whether UNMIX_DEBUG asks for tracebacks."""
-    return bool(os.environ.get("UNMIX_DEBUG"))
-
-
-def describe_failure(error: Exception) -> str:
-    if isinstance(error, UnmixError):
-        return without_secrets(str(error))
-    if isinstance(error, MemoryError):
-        return "Out of memory. Lower --memory or --workers, and run again with --resume."
-    cause = without_secrets(f"{type(error).__name__}: {error}")
-    return f"Unexpected {cause}. This is a fault in unmix; UNMIX_DEBUG=1 shows where."

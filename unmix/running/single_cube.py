@@ -15,6 +15,7 @@ from unmix.plan.unrelated_spectra import wrong_order
 from unmix.readers.addresses import address_of, address_path, require_local
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.cubes.opening import read_scene
+from unmix.readers.cubes.remembered import remembering
 from unmix.readers.libraries.library import Library
 from unmix.readers.marks.marks import MarkedPlaces
 from unmix.readers.marks.opening import EndmemberSource, is_image_of_several_bands, open_endmember_source
@@ -98,6 +99,8 @@ def _unmix_scene(
     also_read: Iterable[Path],
 ) -> tuple[Summary, bool]:
     folder = OutputFolder(path, [*input_files(cube, source, options), *also_read])
+    # A noise file is laid over a swath by the swath's own source, which must then stay as it is.
+    cube = cube if options.noise else remembering(cube)
     run = Run(cube, source, folder, options, progress)
     if options.dry_run:
         return run.describe(), False

@@ -1,15 +1,15 @@
 """Prints the closing table of a batch, on stdout."""
 
+import sys
 from collections.abc import Sequence
 
 from unmix.running.batch import Outcome
-from unmix.terminal.messages import plain_console
+from unmix.terminal.plain_text import print_text
 
 
 def print_batch(outcomes: Sequence[Outcome]) -> None:
     width = max(len(outcome.cube) for outcome in outcomes) + 2
-    console = plain_console()
-    console.print(f"{'Cube':<{width}}{'Status':<9}Result")
+    print_text(f"{'Cube':<{width}}{'Status':<9}Result", sys.stdout)
     for outcome in outcomes:
         detail = outcome.error or outcome.folder
         if outcome.summary and "pixels" in outcome.summary:
@@ -17,4 +17,4 @@ def print_batch(outcomes: Sequence[Outcome]) -> None:
             units = "spectra" if "tables" in outcome.summary else "pixels"
             detail += f" ({outcome.summary['pixels']['valid']:,} {units}, median RSNR {rsnr_db:.1f} dB)"
         # Not a boxed table: paths and reasons stay whole on one line, where they can be copied and searched.
-        console.print(f"{outcome.cube:<{width}}{outcome.status:<9}{detail}", soft_wrap=True)
+        print_text(f"{outcome.cube:<{width}}{outcome.status:<9}{detail}", sys.stdout)

@@ -11,9 +11,8 @@ from unmix.notes import logger
 from unmix.options import parse_options
 from unmix.readers.addresses import require_local
 from unmix.readers.marks.opening import is_image_of_several_bands, open_endmember_source
-from unmix.running.batch import describe_failure, is_debugging, run_batch
+from unmix.running.failures import describe_failure, is_debugging
 from unmix.running.single_cube import unmix_file
-from unmix.terminal.batch_table import print_batch
 from unmix.terminal.messages import Messages
 from unmix.terminal.tables import print_plan, print_result
 
@@ -29,6 +28,8 @@ def run_command(
             if len(cubes) == 1:
                 summary = unmix_file(cubes[0], library, output, progress=messages.progress, **keywords)
             else:
+                from unmix.running.batch import run_batch
+
                 options = parse_options(keywords)
                 loaded = open_endmember_source(library, options)
                 outcomes = run_batch(cubes, loaded, Path(output or "unmixed"), options, messages.progress)
@@ -50,6 +51,8 @@ def run_command(
     if as_json:
         print(json.dumps({"failed": failed, "cubes": [asdict(outcome) for outcome in outcomes]}, indent=2))
     elif keywords.get("dry_run") or not quiet:
+        from unmix.terminal.batch_table import print_batch
+
         for outcome in outcomes:
             if outcome.status == "planned" and outcome.summary:
                 print_plan(outcome.summary)

@@ -1,59 +1,52 @@
 """Shows notes, errors and the progress bar, all on stderr."""
 
 import logging
+import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING
 
-from rich.console import Console
-from rich.text import Text
-
 from unmix.notes import logger
 from unmix.readers.addresses import without_secrets
-from unmix.running.batch import is_debugging
+from unmix.running.failures import is_debugging
 from unmix.terminal.native_output import native_stderr_switch
+from unmix.terminal.plain_text import print_text, printable
 
 if TYPE_CHECKING:
-    from rich.progress import Progress
+    from unmix.terminal.live_display import LiveDisplay
 
 _STAGES = {"plan": "Planning", "solve": "Unmixing", "write": "Writing", "report": "Drawing the report"}
 _PREFIXES = {logging.WARNING: ("warning: ", "yellow"), logging.ERROR: ("error: ", "red")}
+_FORCING_A_TERMINAL = ("FORCE_COLOR", "TTY_COMPATIBLE", "TTY_INTERACTIVE")
 
 
-class _Console(Console):
-    def on_broken_pipe(self) -> None:
-        """Raise the error for the caller to handle, where rich would end the process."""
-        raise BrokenPipeError
+def _live_display(quiet: bool) -> "LiveDisplay | None":
+    """Return a display if stderr is a terminal, or if the variables that rich obeys may say that it is."""
+    if not (sys.stderr and sys.stderr.isatty()) and not any(map(os.environ.get, _FORCING_A_TERMINAL)):
+        return None
+    from unmix.terminal.live_display import LiveDisplay
 
-
-def plain_console(stderr: bool = False) -> Console:
-    """Return a console that interprets no markup, because names from users' files pass through it."""
-    return _Console(stderr=stderr, markup=False, emoji=False, highlight=False)
-
-
-def _progress_bar(console: Console) -> "Progress":
-    """Return a bar with one hidden task. Only a run in a terminal waits for its import."""
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
-
-    columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
-    bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
-    bar.add_task("", total=1.0, visible=False)
-    return bar
+    return LiveDisplay(with_bar=not quiet)
 
 
 class Messages(logging.Handler):
     def __init__(self, quiet: bool) -> None:
         super().__init__(logging.WARNING if quiet else logging.INFO)
-        self._console = plain_console(stderr=True)
-        self._bar = _progress_bar(self._console) if self._console.is_interactive and not quiet else None
+        self._display = _live_display(quiet)
+        self._bar = self._display.bar if self._display else None
         self._mute_libraries: Callable[[bool], object] = lambda muted: None
         self._stage = ""
 
     def emit(self, record: logging.LogRecord) -> None:
-        text = without_secrets(self.format(record))
+        text = printable(without_secrets(self.format(record)))
+        prefix, colour = _PREFIXES.get(record.levelno, ("", ""))
         # A run goes on to its result even if nobody can read its messages.
         with suppress(OSError):
-            self._console.print(Text.assemble(_PREFIXES.get(record.levelno, ""), text), soft_wrap=True)
+            if self._display:
+                self._display.print(prefix, colour, text)
+            else:
+                print_text(prefix + text, sys.stderr)
 
     def progress(self, stage: str, share: float) -> None:
         if stage != self._stage:

@@ -1,14 +1,13 @@
 """Prints the closing tables of a run or a dry run, on stdout."""
 
+import sys
 from typing import Any
 
 import numpy as np
-from rich import box
-from rich.table import Table
 
 from unmix import fraction_meanings
 from unmix.notes import area_text, listed, runs
-from unmix.terminal.messages import plain_console
+from unmix.terminal.plain_text import print_table, print_text
 from unmix.writers.gis.dominant import DOMINANT
 from unmix.writers.gis.stac_item import ITEM
 from unmix.writers.ownership import SIDE_ENDINGS
@@ -28,14 +27,12 @@ def print_result(summary: Summary) -> None:
         shown = [*shown, {"name": f"({rest:,} more)", **totals}]
     is_table = "tables" in summary
     has_area = fraction_meanings.shows_areas(summary)
-    table = _table(
-        [summary["decisions"]["abundances_by"].title()],
-        ["Mean fraction" if is_table else fraction_meanings.column_title(summary), *["Area (km²)"] * has_area],
-    )
+    share_title = "Mean fraction" if is_table else fraction_meanings.column_title(summary)
+    rows = [[summary["decisions"]["abundances_by"].title(), share_title, *["Area (km²)"] * has_area]]
     for band in shown:
         share = "<0.1%" if 1e-9 < band["mean"] < 0.0005 else f"{abs(band['mean']):.1%}"
-        table.add_row(band["name"], share, *[area_text(band["area_km2"] or 0)] * has_area)
-    plain_console().print(table)
+        rows.append([band["name"], share, *[area_text(band["area_km2"] or 0)] * has_area])
+    print_table(rows)
 
     causes = ", ".join(
         f"{count:,} {cause.replace('_', ' ')}" for cause, count in pixels["nodata_by_cause"].items() if count
@@ -92,15 +89,6 @@ def print_plan(summary: Summary) -> None:
     _print_lines(lines, summary)
 
 
-def _table(texts: list[str], numbers: list[str]) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for title in texts:
-        table.add_column(title, overflow="fold")
-    for title in numbers:
-        table.add_column(title, justify="right")
-    return table
-
-
 def _total(bands: list[dict[str, Any]], key: str) -> float:
     return sum(band[key] or 0 for band in bands)
 
@@ -109,4 +97,4 @@ def _print_lines(lines: dict[str, str], summary: Summary, blank_first: bool = Fa
     if summary["suggestion"]:
         lines["Suggestion"] = summary["suggestion"]
     text = "\n".join(f"{label:<15}{value}" for label, value in lines.items())
-    plain_console().print("\n" * blank_first + text, soft_wrap=True)
+    print_text("\n" * blank_first + text, sys.stdout)

@@ -27,6 +27,7 @@ class Ownership:
         self._folder = folder
         self._inputs = {_identity(path) for path in inputs} - {None}
         self._listed = _listed_by_summary(folder / SUMMARY)
+        self._own = dict.fromkeys(_with_side_files(sorted(self._listed, key=lambda name: name == SUMMARY)))
 
     def results(self) -> list[str]:
         """Return the names of the earlier result's files that are still there."""
@@ -34,8 +35,7 @@ class Ownership:
 
     def removable(self) -> list[str]:
         """Return the earlier result's files and its rasters' side files, the summary last, without any input."""
-        names = dict.fromkeys(_with_side_files(sorted(self._listed, key=lambda name: name == SUMMARY)))
-        return [name for name in names if self._exists(name) and not self._protection(name)]
+        return [name for name in self._own if self._exists(name) and not self._protection(name)]
 
     def must_skip(self, name: str) -> bool:
         """Return whether an output must be left out, because a file that unmix may not replace has its name."""
@@ -72,7 +72,7 @@ class Ownership:
         return next(spare for spare in names if not self._exists(spare))
 
     def _is_taken(self, name: str) -> bool:
-        return self._exists(name) and name not in self.removable()
+        return self._exists(name) and (name not in self._own or bool(self._protection(name)))
 
     def _exists(self, name: str) -> bool:
         return os.path.lexists(self._folder / name)

@@ -1,5 +1,6 @@
 """Turns stored values into reflectance, and says which pixels can be solved."""
 
+import math
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import reduce
@@ -66,8 +67,9 @@ class Decoding:
             reflectance = stored.astype(np.float64)
             state = np.zeros(len(stored), dtype=np.uint8)
             if (suspects := self._suspects(stored)).size:
-                state[suspects], missing = self._judge(stored[suspects])
-                reflectance[suspects] = np.where(missing, np.nan, reflectance[suspects])
+                state[suspects], missing = self._judge(stored.take(suspects, axis=0))
+                pixel, band = np.divmod(np.flatnonzero(missing), stored.shape[1])
+                reflectance[suspects[pixel], band] = np.nan
             if np.any(self.gain != 1):
                 reflectance *= self.gain
             if self.offset is not None:
@@ -76,12 +78,13 @@ class Decoding:
 
     def missing(self, stored: np.ndarray) -> np.ndarray:
         """Flag the values of (pixels, bands used) that are not measurements."""
+        largest = self.largest if stored.dtype.kind == "f" else math.ceil(min(self.largest, LARGEST_MEASUREMENT))
         with np.errstate(invalid="ignore", over="ignore"):
-            missing = ~((stored > -self.largest) & (stored < self.largest))
+            missing = ~((stored > -largest) & (stored < largest))
             for value in self.fill_values:
-                missing |= stored == value
+                missing |= _equals(stored, value)
         if self.nodata is not None and not self.zero_is_reflectance:
-            missing |= stored == self.nodata
+            missing |= _equals(stored, self.nodata)
         return missing
 
     def has_signal(self, stored: np.ndarray) -> np.ndarray:
@@ -94,13 +97,16 @@ class Decoding:
         missing, bands = self.missing(stored), stored.shape[1]
         if self.zero_is_reflectance:
             missing |= (stored == 0) & ((stored == 0).mean(axis=1, keepdims=True) > _MOST_ZEROS)
-        lacking, flat = missing.sum(axis=1), _is_flat(stored, missing)
+        lacking, flat = np.count_nonzero(missing, axis=1), _is_flat(stored, missing)
+        declared, non_finite = np.zeros((2, len(stored)), dtype=bool)
+        empty = stored[is_empty := lacking == bands]
         nan_is_declared = isinstance(self.nodata, float) and np.isnan(self.nodata)
-        declared = np.isnan(stored) if nan_is_declared else stored == self.nodata
+        declared[is_empty] = (np.isnan(empty) if nan_is_declared else empty == self.nodata).any(axis=1)
+        non_finite[is_empty] = ~np.isfinite(empty).all(axis=1)
         causes = {
-            PixelState.DECLARED: (lacking == bands) & declared.any(axis=1),
-            PixelState.NON_FINITE: (lacking == bands) & ~np.isfinite(stored).all(axis=1),
-            PixelState.FILL: flat & (lacking != bands - 1) | (lacking == bands) | flat & (bands == 1),
+            PixelState.DECLARED: declared,
+            PixelState.NON_FINITE: non_finite,
+            PixelState.FILL: flat & (lacking != bands - 1) | is_empty | flat & (bands == 1),
             PixelState.TOO_FEW_BANDS: lacking > _MOST_MISSING * bands,
             PixelState.PARTIAL: lacking > 0,
         }
@@ -130,6 +136,12 @@ class Decoding:
         if searches:
             suspect[np.flatnonzero(reduce(np.logical_or, searches)) // bands] = True
         return np.flatnonzero(suspect)
+
+
+def _equals(stored: np.ndarray, value: np.ndarray | float) -> np.ndarray:
+    """Compare integers with an integer where possible, since numpy would convert them all to float64."""
+    is_whole = stored.dtype.kind != "f" and isinstance(value, float) and value.is_integer()
+    return stored == (int(value) if is_whole else value)
 
 
 def _is_flat(stored: np.ndarray, missing: np.ndarray) -> np.ndarray:

@@ -14,7 +14,6 @@ from unmix.models.steps.shade import Shade
 from unmix.options import Options
 from unmix.plan.matching.match import Match
 from unmix.plan.modelling.draft import ModelDraft
-from unmix.plan.modelling.noise_weighting import weigh_by_stated_noise
 from unmix.plan.outputs.abundance_bands import OutputBands
 from unmix.plan.sampling.scene_pixels import ScenePixels
 from unmix.plan.stated_noise import NoiseSample, StatedNoise
@@ -87,5 +86,7 @@ def choose_model(
         if is_wanted(draft.options):
             plan_part(draft)
     if noise is not None:
+        from unmix.plan.modelling.noise_weighting import weigh_by_stated_noise
+
         weigh_by_stated_noise(draft, *noise)
     return draft

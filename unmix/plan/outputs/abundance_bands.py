@@ -1,14 +1,13 @@
 """Says which band of the abundance raster each library spectrum counts towards."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from unmix.readers.libraries.library import Library
 
 
-@dataclass(frozen=True, eq=False)
-class OutputBands:
+class OutputBands(NamedTuple):
     names: tuple[str, ...]
     band_of_spectrum: np.ndarray
     by_class: bool

@@ -1,9 +1,8 @@
 """Declares each output layer once. A layer is a raster of the result, and a variable of `unmix_cube`'s Dataset."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from enum import Enum, IntFlag, auto
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -32,16 +31,14 @@ class Axis(Enum):
     VARIABLE = auto()  # each of several unlike quantities
 
 
-@dataclass(frozen=True)
-class SolvedPixels:
+class SolvedPixels(NamedTuple):
     observed: np.ndarray  # (pixels, bands used) in reflectance
     partial: np.ndarray  # whether each pixel lacks some bands
     estimate: Estimate
     measures: FitMeasures
 
 
-@dataclass(frozen=True)
-class Layer:
+class Layer(NamedTuple):
     axis: Axis
     band_names: Callable[["Plan"], tuple[str, ...]]  # none, if the run does not write this layer
     fill: Callable[["Plan", SolvedPixels, np.ndarray], None]  # writes into zeroed (bands, pixels)

@@ -1,7 +1,7 @@
 """Measures the ground area of pixels."""
 
 import re
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from affine import Affine
@@ -17,8 +17,7 @@ _NEGLIGIBLE_DISTORTION = 0.01
 _WGS84 = (6378137.0, 298.257223563)
 
 
-@dataclass(frozen=True, eq=False)
-class PixelAreas:
+class PixelAreas(NamedTuple):
     grid: Grid
     nodes_m2: np.ndarray  # on an even lattice from the first pixel's centre to the last one's
 
@@ -40,7 +39,10 @@ def measure_pixel_areas(grid: Grid) -> PixelAreas | None:
     if not crs.is_projected:
         return None
     nominal = abs(grid.transform.determinant) * crs.linear_units_factor[1] ** 2
-    true = _projected_areas(crs, grid.transform, cols, rows)
+    # Distortion varies smoothly, so where a few nodes show far too little of it, the rest need not be projected.
+    true = _projected_areas(crs, grid.transform, cols[::8, ::8], rows[::8, ::8])
+    if true is not None and np.abs(true / nominal - 1).max() >= _NEGLIGIBLE_DISTORTION / 2:
+        true = _projected_areas(crs, grid.transform, cols, rows)
     if true is None or np.abs(true / nominal - 1).max() < _NEGLIGIBLE_DISTORTION:
         return PixelAreas(grid, np.full((1, 1), nominal))
     return PixelAreas(grid, true)

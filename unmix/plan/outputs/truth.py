@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,7 @@ from unmix.readers.libraries.library import Library
 from unmix.readers.text.pairing import pair_in_turn
 
 
-@dataclass(frozen=True, eq=False)
-class TruthPairing:
+class TruthPairing(NamedTuple):
     names: tuple[str, ...]  # of the truth raster's bands
     truth_band_of_output: np.ndarray  # -1 for an output band that the truth lacks
     notes: tuple[Note, ...] = ()

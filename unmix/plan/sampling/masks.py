@@ -1,6 +1,6 @@
 """Joins the user's mask and the product's quality layer into the one mask that a plan applies."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,7 @@ from unmix.readers.cubes.quality import Flag, QualityLayer
 _STATE_OF_FLAG = np.array([PixelState[flag.name] if flag else PixelState.COMPLETE for flag in Flag], np.uint8)
 
 
-@dataclass(frozen=True, eq=False)
-class FlaggedMask:
+class FlaggedMask(NamedTuple):
     quality: QualityLayer
     given: AlignedRaster | None  # by --mask
 

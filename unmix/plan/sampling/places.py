@@ -5,7 +5,7 @@ square regions: the regions bound the cost on tiles, and the rows bound it on st
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,7 @@ _JITTER = 0.125
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
-@dataclass(frozen=True, eq=False)
-class Places:
+class Places(NamedTuple):
     """Holds the row segments in which the chosen rows cross the chosen regions."""
 
     regions: np.ndarray  # (regions down, regions across), True where chosen

@@ -1,7 +1,7 @@
 """Samples a series of images on one grid, such as the dates of a time series, for the one plan that serves them all."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,7 @@ _PIXELS_PER_IMAGE = 128
 _FEWEST_TO_SPREAD = 1024  # a smaller sample of a large image would come from one or two places
 
 
-@dataclass(frozen=True, eq=False)
-class SeriesSample:
+class SeriesSample(NamedTuple):
     by_image: dict[int, np.ndarray]  # stored values (pixels, all bands), by position in the series
 
     @property

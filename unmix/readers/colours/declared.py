@@ -14,7 +14,6 @@ from rasterio.io import MemoryFile
 from unmix.errors import InputError
 from unmix.readers.colours.notations import Rgb, parse_colour
 from unmix.readers.colours.styles import Style, styles_of
-from unmix.readers.cubes.aligned_files import open_raster_file
 from unmix.readers.cubes.request import Request
 from unmix.readers.gdal import GDAL_ERRORS
 from unmix.readers.libraries.classes import find_column
@@ -100,6 +99,8 @@ def _features(file: LibraryFile) -> list[list[dict[str, object]]]:
 
 def _palette(file: LibraryFile) -> Style:
     """Return a label raster's colour table. rasterio shows the category names only in a VRT's text."""
+    from unmix.readers.cubes.aligned_files import open_raster_file
+
     with open_raster_file(Request(file.source, file.path)).opened() as dataset, MemoryFile(ext=".vrt") as copy:
         rasterio.shutil.copy(dataset, copy.name, driver="VRT")
         band = ElementTree.fromstring(copy.read())

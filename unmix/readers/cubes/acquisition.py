@@ -14,7 +14,6 @@ from unmix.readers.addresses import address_path, is_address
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.cubes.products.parts import DiskFile, Part, holds_parts, parts_at
 from unmix.readers.gdal import gdal_errors, open_dataset
-from unmix.readers.hdf5 import open_hdf5, text_of
 from unmix.readers.signatures import is_hdf5, is_self_describing
 from unmix.readers.text.dates import Moment, date_in_name, parse_moment, parse_time_since
 from unmix.readers.text.encodings import first_bytes
@@ -84,13 +83,15 @@ def _in_tags(cube: Cube) -> Iterator[Acquisition]:
         if is_hdf5(head):
             yield from _in_fields(_hdf5_attributes(file), file)
         elif is_self_describing(head):
-            with gdal_errors(file, "has no tags", ""), open_dataset(file) as dataset:
+            with gdal_errors(file, "has no tags", "", GDAL_GEOREF_SOURCES="PAM"), open_dataset(file) as dataset:
                 tags = dataset.tags(ns="IMAGERY") | dataset.tags(ns="ENVI") | dataset.tags()
             yield from _in_fields({key.removeprefix("NC_GLOBAL#"): value for key, value in tags.items()}, file)
 
 
 def _hdf5_attributes(path: Path) -> dict[str, str]:
     """Return the file's own attributes, and a time coordinate of one value under the keys that GDAL gives it."""
+    from unmix.readers.hdf5 import open_hdf5, text_of
+
     with open_hdf5(path) as file:
         fields = {
             key: text_of(file.attrs[key]) for key in file.attrs if _rank(key) is not None and np.size(file.attrs[key])

@@ -16,14 +16,9 @@ from unmix.errors import InputError
 from unmix.notes import Note
 from unmix.readers.cubes.aligned_files import RasterFile, in_memory, open_raster_file, raster_files
 from unmix.readers.cubes.cube import Cube, Grid, Window
-from unmix.readers.cubes.emit_mask import read_emit_clear_sky
-from unmix.readers.cubes.formats import matlab
-from unmix.readers.cubes.matlab_truth import read_matlab_truth
 from unmix.readers.cubes.request import Request
 from unmix.readers.cubes.transforms import compose, transform_point
-from unmix.readers.cubes.truth_table import read_truth_table
 from unmix.readers.gdal import grid_of
-from unmix.readers.matlab import MatlabFile
 from unmix.readers.tables.grid_of_cells import is_table
 
 _PERCENT_ABOVE = 10.0
@@ -74,6 +69,8 @@ class AlignedRaster:
 
 
 def open_mask(path: str, grid: Grid) -> AlignedRaster:
+    from unmix.readers.cubes.emit_mask import read_emit_clear_sky
+
     request = Request(path, Path(path))
     sky = read_emit_clear_sky(request)
     file = in_memory(path, sky.clear[..., None], sky.grid) if sky else open_raster_file(request)
@@ -94,6 +91,8 @@ def open_truth_for(path: str, cube: Cube, materials: Collection[str]) -> Aligned
         return open_truth(path, cube.grid)
     if cube.sample_names is None:
         raise InputError(f"{path}: is a table, and the truth of an image is a raster with a band for each class.")
+    from unmix.readers.cubes.truth_table import read_truth_table
+
     values, classes, notes = read_truth_table(path, cube.sample_names, materials)
     truth = align(in_memory(path, values[:, None], cube.grid, band_names=classes), cube.grid, Resampling.average)
     return _as_fractions(path, replace(truth, notes=tuple(notes)), "for a spectrum")
@@ -112,8 +111,13 @@ def _as_fractions(path: str, truth: AlignedRaster, where: str = "in a pixel") ->
 
 
 def _truth_file(request: Request, grid: Grid) -> RasterFile:
+    from unmix.readers.cubes.formats import matlab
+
     if not matlab.recognises(request):
         return open_raster_file(request)
+    from unmix.readers.cubes.matlab_truth import read_matlab_truth
+    from unmix.readers.matlab import MatlabFile
+
     height, width = grid.cut_from[0] if grid.cut_from else (grid.height, grid.width)
     image, names = read_matlab_truth(MatlabFile(request.name, request.path), height, width)
     return in_memory(request.name, image, Grid(height, width), band_names=names)

@@ -3,23 +3,19 @@
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from unmix.errors import InputError
 from unmix.readers.cubes.cube import Cube, Grid
-from unmix.readers.cubes.formats import envi_image, esri_image
-from unmix.readers.cubes.raw_image import RawSource
 from unmix.readers.cubes.request import Request
 from unmix.readers.cubes.side_header import raster_path
 from unmix.readers.gdal import files_behind, gdal_errors, grid_of, open_dataset
 
 
-@dataclass(frozen=True)
-class RasterFile:
+class RasterFile(NamedTuple):
     name: str
     content: Path | bytes  # bytes are a GeoTIFF made from a file that GDAL cannot read
     ignored: float | None = None  # the ignore value of a header beside it
@@ -38,6 +34,8 @@ def open_raster_file(request: Request) -> RasterFile:
         header = request.envi_header
         ignored = header.number("data ignore value") if header and not header.is_library else None
         return RasterFile(request.name, raster_path(request).absolute(), ignored)
+    from unmix.readers.cubes.raw_image import RawSource
+
     file = RasterFile(request.name, cube.files[0].absolute())
     if isinstance(cube.source, RawSource) and not cube.source.padded:
         with suppress(InputError), file.opened() as dataset:
@@ -74,4 +72,6 @@ def in_memory(
 
 def _raw_image(request: Request) -> Cube | None:
     """Read an ENVI or ESRI image's header, which refuses a truncated file that GDAL would fill with zeros."""
+    from unmix.readers.cubes.formats import envi_image, esri_image
+
     return next((each.read(request) for each in (esri_image, envi_image) if each.recognises(request)), None)

@@ -11,12 +11,9 @@ from unmix.notes import Note
 from unmix.options import Options
 from unmix.readers.addresses import address_of, public_name, require_local
 from unmix.readers.cubes.cloud_mask import with_cloud_mask
-from unmix.readers.cubes.crop import crop_cube
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.cubes.formats import TAKING_VARIABLE, possible_formats
 from unmix.readers.cubes.request import Request
-from unmix.readers.cubes.sensors.stack import with_sensor
-from unmix.readers.cubes.wavelength_file import read_wavelength_file
 from unmix.readers.signatures import ORDER
 
 
@@ -28,6 +25,8 @@ def read_scene(path: str | os.PathLike[str], options: Options, library_bands: in
         text = f"--variable is not used: {name} is read as {cube.format}, which has no choice of arrays."
         cube = replace(cube, notes=(*cube.notes, Note("product", text, warning=True)))
     if options.bounds is not None:
+        from unmix.readers.cubes.crop import crop_cube
+
         cube = crop_cube(cube, options.bounds)
     return with_cloud_mask(with_overrides(cube, options), options.cloud_mask)
 
@@ -46,12 +45,16 @@ def with_overrides(cube: Cube, options: Options) -> Cube:
     if options.nodata is not None:
         cube = replace(cube, nodata=options.nodata, band_nodata=None)
     if options.wavelengths:
+        from unmix.readers.cubes.wavelength_file import read_wavelength_file
+
         require_local(options.wavelengths, "--wavelengths")
         given = read_wavelength_file(options.wavelengths, cube.band_count)
         notes = (*(note for note in cube.notes if note.topic != "wavelengths"), *given.notes)
         fwhm_nm = cube.fwhm_nm if given.fwhm_nm is None else given.fwhm_nm
         cube = replace(cube, wavelength_nm=given.centre_nm, fwhm_nm=fwhm_nm, responses=None, notes=notes)
     if options.sensor:
+        from unmix.readers.cubes.sensors.stack import with_sensor
+
         cube = with_sensor(cube, options.sensor, options)
     if options.cube_scale:
         gain = np.full(cube.band_count, 1 / options.cube_scale)

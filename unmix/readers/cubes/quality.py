@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import IntEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
@@ -37,8 +37,7 @@ class QualityLayer:
     on_by_default: bool = True
 
 
-@dataclass(frozen=True)
-class MissingLayer:
+class MissingLayer(NamedTuple):
     """Names a quality file that a product is delivered with, and that is not there."""
 
     name: str

@@ -11,7 +11,6 @@ from unmix.errors import InputError
 from unmix.notes import Note
 from unmix.readers.cubes.cube import Cube, Window
 from unmix.readers.cubes.geolocation import ControlPoint, Geolocation
-from unmix.readers.cubes.layers import BandStack, RasterBands, Unpacked
 from unmix.readers.gdal import files_behind, gdal_errors, open_dataset
 
 _ONE_FOR_EACH_PIXEL = {"PIXEL_OFFSET": 0, "LINE_OFFSET": 0, "PIXEL_STEP": 1, "LINE_STEP": 1}
@@ -42,6 +41,8 @@ def with_raster_geolocation(cube: Cube, dataset: Any) -> Cube:
 
 def _with_arrays(cube: Cube, tags: dict[str, str], folder: Path) -> Cube:
     """Add the arrays that GDAL's GEOLOCATION metadata names. Raise ValueError unless they match the cube's pixels."""
+    from unmix.readers.cubes.layers import BandStack, RasterBands, Unpacked
+
     if any(float(tags[key]) != value for key, value in _ONE_FOR_EACH_PIXEL.items()):
         raise ValueError("the arrays are on a coarser grid")
     parts, files = [], list(cube.files)

@@ -7,7 +7,6 @@ from pathlib import Path
 from unmix.options import Options
 from unmix.readers.addresses import Downloaded, require_local
 from unmix.readers.envi_header import EnviHeader, find_envi_header
-from unmix.readers.hdf5 import open_hdf5
 from unmix.readers.signatures import is_hdf5, is_library_table
 from unmix.readers.text.encodings import first_bytes
 
@@ -51,5 +50,7 @@ class Request:
         """The names at the root of an HDF5 or netCDF-4 file. Other files have none, and do not load h5py."""
         if not is_hdf5(self.head):
             return frozenset()
+        from unmix.readers.hdf5 import open_hdf5
+
         with open_hdf5(self.path) as file:
             return frozenset(file)

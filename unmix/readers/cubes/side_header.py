@@ -7,7 +7,6 @@ from unmix.errors import InputError
 from unmix.notes import Note
 from unmix.readers.cubes.band_tags import BandTags, names_of
 from unmix.readers.cubes.cube import Cube
-from unmix.readers.cubes.envi_map import envi_grid
 from unmix.readers.cubes.missing_values import OneNodataSource, can_hold
 from unmix.readers.cubes.request import Request
 from unmix.readers.envi_header import EnviHeader, find_envi_data
@@ -43,6 +42,8 @@ def with_side_header(cube: Cube, request: Request) -> Cube:
     if is_borrowed and header.dtype.newbyteorder("=") != cube.dtype:
         return cube
     if cube.grid.transform is None and not is_borrowed:
+        from unmix.readers.cubes.envi_map import envi_grid
+
         grid, notes = envi_grid(header, cube.grid.height, cube.grid.width)
         cube = replace(cube, grid=grid, notes=(*cube.notes, *notes)) if grid.transform else cube
     gain, offset = header.gain_and_offset(bands)

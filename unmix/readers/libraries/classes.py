@@ -7,7 +7,6 @@ from unmix.errors import InputError
 from unmix.notes import Note, listed
 from unmix.readers.libraries.detectors import JOINS_COLUMN
 from unmix.readers.libraries.library import Library, folded
-from unmix.readers.libraries.mineral_names import mineral_names
 from unmix.readers.text.numbers import MISSING
 
 _TOPIC = "classes"
@@ -17,6 +16,8 @@ def with_classes(library: Library, column: str | None) -> Library:
     """Take classes from `column`, or else from one called "class". Without either, note which columns could serve."""
     notes = [note for note in library.notes if note.topic != _TOPIC]
     if column and _plain(column) == "mineral" and "mineral" not in map(_plain, library.metadata):
+        from unmix.readers.libraries.mineral_names import mineral_names
+
         library = replace(library, metadata={**library.metadata, "mineral": mineral_names(library.names)})
     if (title := find_column(library.metadata, column or "class")) is None:
         if column and not (_plain(column) == "class" and library.classes is not None):

@@ -23,8 +23,8 @@ from unmix.readers.gdal import grid_of
 from unmix.readers.libraries.library_file import LibraryFile
 from unmix.readers.marks.marks import Mark, MarkedPlaces
 from unmix.readers.marks.placement import columns_and_rows, transformed
-from unmix.readers.matlab import MatlabFile, is_matlab
-from unmix.readers.signatures import is_self_describing
+from unmix.readers.matlab import MatlabFile
+from unmix.readers.signatures import is_matlab
 
 _WINDOW_SIDE = 1024
 _MOST_CLASSES = 255
@@ -38,11 +38,10 @@ _NAME_USAGE = "2"  # GDAL's code for the column of an attribute table that names
 
 
 def recognises(file: LibraryFile) -> bool:
+    """Return whether a MATLAB file or a raster holds labels."""
     if is_matlab(file.head):
         return _matlab_labels(file) is not None
     header = file.envi_header
-    if not (is_self_describing(file.head) or file.head.startswith(b"\x89PNG") or (header and not header.is_library)):
-        return False
     with suppress(InputError), open_raster_file(Request(file.source, file.path)).opened() as dataset:
         # A spectral library whose header does not say so is also one band, but it has wavelengths.
         return bool(dataset.count == 1 and not (header and "wavelength" in header.fields))

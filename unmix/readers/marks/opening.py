@@ -10,8 +10,9 @@ from unmix.readers.cubes.opening import read_scene
 from unmix.readers.libraries.library import Library
 from unmix.readers.libraries.library_file import LibraryFile
 from unmix.readers.libraries.loading import load_library
-from unmix.readers.marks import label_raster, vector
+from unmix.readers.marks import vector
 from unmix.readers.marks.marks import MarkedPlaces
+from unmix.readers.signatures import is_matlab, is_self_describing
 
 EndmemberSource = Library | MarkedPlaces | None
 
@@ -24,10 +25,20 @@ def open_endmember_source(given: str | os.PathLike[str] | Library | None, option
         return None
     if not isinstance(given, Library) and Path(given).is_file():
         file = LibraryFile(os.fspath(given), Path(given))
-        for marks_format in (vector, label_raster):
-            if marks_format.recognises(file):
-                return marks_format.read(file, options.class_column)
+        if vector.recognises(file):
+            return vector.read(file, options.class_column)
+        if _may_be_labels(file):
+            from unmix.readers.marks import label_raster
+
+            if label_raster.recognises(file):
+                return label_raster.read(file, options.class_column)
     return load_library(given, options.class_column)
+
+
+def _may_be_labels(file: LibraryFile) -> bool:
+    if is_matlab(file.head) or is_self_describing(file.head):
+        return True
+    return bool(file.envi_header and not file.envi_header.is_library)
 
 
 def is_image_of_several_bands(path: str, options: Options) -> bool:

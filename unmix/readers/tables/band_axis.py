@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,8 +41,7 @@ class Evidence(IntEnum):
     TITLED_WAVELENGTHS = 5
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     by_column: bool  # whether each spectrum is a column
     first_data: int  # index among the rows; any header rows come just before
     axis: int | None  # the column, or index of the row, that labels bands

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -70,7 +69,7 @@ def _admit_unknown_bands(table: Table) -> set[str]:
         if not is_axis_title(labels[index])
     }
     found = unknown_bands(labels, values, [index for index in values if index >= first and band_key(labels[index])])
-    table.layout = replace(table.layout, first_data=min([first, *found]))
+    table.layout = table.layout._replace(first_data=min([first, *found]))
     return {labels[index] for index in found}
 
 

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,8 +43,7 @@ _SYNONYMS = (
 )
 
 
-@dataclass(frozen=True)
-class BandLabel:
+class BandLabel(NamedTuple):
     """What one label says about its band.
 
     With `units`, the number is a wavelength. Without, only the whole list tells a wavelength (400, Band_503) from a

@@ -68,7 +68,7 @@ _WORDS = (
         r"|paviment\w+|carreteras?|hormigon|rocas?|rocha|roccia",
     ),
 )
-_PATTERNS = [(meaning, re.compile(rf"\b({words})\b")) for meaning, words in _WORDS]
+_PATTERNS = [(meaning, rf"\b({words})\b") for meaning, words in _WORDS]
 # These scripts have no spaces between words, or change a word's ending.
 _STEMS = (
     (_TREE, "树|樹|林|森|лес|дерев"),
@@ -78,7 +78,7 @@ _STEMS = (
     (_RED, "屋顶|屋根|建筑|建物|крыш|здани"),
     (_GREY, "道路|水泥|дорог"),
 )
-_PATTERNS += [(meaning, re.compile(stems)) for meaning, stems in _STEMS]
+_PATTERNS += _STEMS
 _REGIONS_NM = ((520, 600), (630, 690), (780, 900), (1550, 1750))  # green, red, near and short-wave infrared
 
 
@@ -86,7 +86,7 @@ def meaning_of_name(name: str) -> Meaning | None:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
     letters = (each for each in unicodedata.normalize("NFKD", spaced.casefold()) if not unicodedata.combining(each))
     words = re.sub(r"[\W\d_]+", " ", "".join(letters))
-    return next((meaning for meaning, pattern in _PATTERNS if pattern.search(words)), None)
+    return next((meaning for meaning, pattern in _PATTERNS if re.search(pattern, words)), None)
 
 
 def region_means(spectra: np.ndarray, wavelength_nm: np.ndarray | None) -> np.ndarray:

@@ -72,7 +72,8 @@ class _LargestBand:
 
     def __init__(self, present: set[int], band_count: int, dtype: np.dtype) -> None:
         self._present, self._band_count = present, band_count
-        self.numbers, self._largest = np.empty(0, dtype), np.empty(0, np.float32)
+        self.numbers: np.ndarray = np.empty(0, dtype)
+        self._largest: np.ndarray = np.empty(0, np.float32)
 
     def see(self, place: Place, bands: range, image: np.ndarray) -> None:
         if bands.start == place.bands.start:

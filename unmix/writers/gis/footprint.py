@@ -61,14 +61,17 @@ def _outline(cube: Cube) -> tuple[str, Any, Any] | None:
         return None
     swath = cube.geolocation.counted_from(*grid.cut_from[1] if grid.cut_from else (0, 0))
     if swath.coordinates and swath.crs_wkt:
-        return swath.crs_wkt, *_swath_edge(swath.coordinates, grid).T
+        x, y = _swath_edge(swath.coordinates, grid).T
+        return swath.crs_wkt, x, y
     if swath.control_points and swath.crs_wkt:
         with GCPTransformer([GroundControlPoint(*point) for point in swath.control_points]) as transformer:
-            return swath.crs_wkt, *transformer.xy(rows, cols, offset="ul")
+            x, y = transformer.xy(rows, cols, offset="ul")
+        return swath.crs_wkt, x, y
     if swath.rpcs:
         rpcs = RPC.from_gdal(dict(swath.rpcs))
         with RPCTransformer(rpcs) as transformer:
-            return _WGS84, *transformer.xy(rows, cols, zs=np.full(len(rows), rpcs.height_off), offset="ul")
+            x, y = transformer.xy(rows, cols, zs=np.full(len(rows), rpcs.height_off), offset="ul")
+        return _WGS84, x, y
     return None
 
 

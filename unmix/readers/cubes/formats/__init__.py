@@ -6,7 +6,7 @@ from typing import Protocol
 
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.cubes.request import Request
-from unmix.readers.signatures import is_hdf5, is_tiff
+from unmix.readers.signatures import has_several_images, is_hdf5, is_tiff
 
 
 class Format(Protocol):
@@ -29,6 +29,15 @@ def _hdf5(request: Request) -> bool:
     return is_hdf5(request.head)
 
 
+def _product_named(mark: str) -> Callable[[Request], bool]:
+    """Return a test that a TIFF passes only with the mark in its name. Folders and other files all pass."""
+    return lambda request: _not_tiff(request) or mark in request.path.name.lower()
+
+
+def _may_have_pages(request: Request) -> bool:
+    return _not_tiff(request) or has_several_images(request.path)
+
+
 # The first to recognise a cube reads it, so a product comes before the general format that it is stored in.
 # A format's module is imported only for a cube that passes the test beside its name.
 FORMATS: dict[str, Callable[[Request], bool]] = {
@@ -36,13 +45,13 @@ FORMATS: dict[str, Callable[[Request], bool]] = {
     "zarr_store": _not_tiff,
     "matlab_spectra": _not_tiff,
     "matlab": _not_tiff,
-    "wyvern": _anything,
+    "wyvern": _product_named("wyvern_"),
     "packed_file": _not_tiff,
     "multispectral.landsat": _not_tiff,
     "multispectral.sentinel2": _not_tiff,
     "multispectral.band_folder": _not_tiff,
-    "desis": _anything,
-    "enmap": _anything,
+    "desis": _product_named("-spectral_image"),
+    "enmap": _product_named("-spectral_image"),
     "pace": _hdf5,
     "emit_gridded": _hdf5,
     "emit": _hdf5,
@@ -54,7 +63,7 @@ FORMATS: dict[str, Callable[[Request], bool]] = {
     "esri_image": _not_tiff,
     "spectra_table": _not_tiff,
     "envi_image": _not_tiff,
-    "tiff_pages": _anything,
+    "tiff_pages": _may_have_pages,
     "gdal_raster": _anything,
 }
 # The names in `Cube.format` of those that choose their arrays by --variable.

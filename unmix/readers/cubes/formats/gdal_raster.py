@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from rasterio.enums import ColorInterp, Interleaving, MaskFlags
@@ -46,8 +46,7 @@ _FORMATS = "Give a GeoTIFF, VRT, netCDF or HDF5 file, an ENVI file with its .hdr
 DAMAGED = "The file is damaged or incomplete: copy it again."
 
 
-@dataclass(frozen=True)
-class RasterLayout:
+class RasterLayout(NamedTuple):
     """Says which bands of a dataset are the cube's, and reads them from it."""
 
     bands: tuple[int, ...]
@@ -78,13 +77,18 @@ class _RasterSource:
     path: Path
     layout: RasterLayout
     direct: bool  # uncompressed and pixel-interleaved, so the file's bytes are already in our order
-    is_virtual: bool
+    driver: str
 
     def read(self, window: Window) -> np.ndarray:
         cause = f"rows {window.row + 1} to {window.row + window.height} cannot be read"
-        fault = "A file behind it is missing or unreadable: restore it" if self.is_virtual else DAMAGED.rstrip(".")
+        fault = "A file behind it is missing or unreadable: restore it" if self.driver == "VRT" else DAMAGED.rstrip(".")
         remedy = f"{fault}, or use --bounds to avoid that part."
-        with gdal_errors(self.path, cause, remedy, GTIFF_DIRECT_IO=self.direct), open_dataset(self.path) as dataset:
+        # The file's own CRS is not needed here, and looking it up would open PROJ's database in every thread.
+        unplaced = {"GEOREF_SOURCES": "PAM"} if self.driver == "GTiff" else {}
+        with (
+            gdal_errors(self.path, cause, remedy, GTIFF_DIRECT_IO=self.direct),
+            open_dataset(self.path, **unplaced) as dataset,
+        ):
             if not self.direct:
                 return self.layout.read(dataset, window)
             # A direct read past the end of a truncated file reports nothing.
@@ -128,7 +132,7 @@ def read(request: Request) -> Cube:
         is_plain = dataset.driver == "GTiff" and dataset.compression is None and layout.mask_band is None
         direct = is_plain and dataset.interleaving == Interleaving.pixel
         plain = plain_tiff_source(path.absolute(), dataset) if direct else None
-        source = plain or _RasterSource(path.absolute(), layout, direct, dataset.driver == "VRT")
+        source = plain or _RasterSource(path.absolute(), layout, direct, dataset.driver)
         cube = replace(describe_dataset(name, dataset, layout, source), files=files_behind(path))
         return with_raster_geolocation(with_side_header(cube, request), dataset)
 

@@ -12,8 +12,8 @@ from unmix.readers.cubes.arrays.variable import ArrayReader, ArraySource
 from unmix.readers.cubes.cube import Cube, Grid, PixelSource, Window, pixel_major
 from unmix.readers.cubes.request import Request
 from unmix.readers.limits import check_cube_size
-from unmix.readers.matlab import MOST_BYTES_READ_WHOLE, Flattening, MatlabFile, is_matlab
-from unmix.readers.signatures import ORDER
+from unmix.readers.matlab import MOST_BYTES_READ_WHOLE, Flattening, MatlabFile
+from unmix.readers.signatures import ORDER, is_matlab
 
 _CUBE_NAMES = ("y", "v", "cube", "data", "hsi", "image", "img", "reflectance", "x")
 # Benchmarks keep abundances, endmembers and their names beside the cube.

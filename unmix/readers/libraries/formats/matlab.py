@@ -1,6 +1,7 @@
 """Reads the endmembers of a MATLAB benchmark: a matrix with a column for each spectrum, or a matrix for each class."""
 
 import re
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,9 +10,11 @@ from unmix.notes import Note, listed
 from unmix.readers.libraries.library import Library
 from unmix.readers.libraries.library_file import LibraryFile
 from unmix.readers.limits import check_library_size
-from unmix.readers.matlab import MatlabFile, is_matlab
-from unmix.readers.signatures import ORDER
+from unmix.readers.signatures import ORDER, is_matlab
 from unmix.readers.text.units import to_nanometres
+
+if TYPE_CHECKING:
+    from unmix.readers.matlab import MatlabFile
 
 _LIBRARY_NAMES = ("m", "e", "ee", "endmembers", "datalib", "library", "lib", "spectra", "d")
 _USGS_COLUMNS = 3  # the wavelength in micrometres, the width and the channel's number
@@ -22,6 +25,8 @@ def recognises(file: LibraryFile) -> bool:
 
 
 def read(file: LibraryFile) -> Library:
+    from unmix.readers.matlab import MatlabFile
+
     matlab = MatlabFile(file.source, file.path)
     chosen, names = _choose(matlab), matlab.member_names
     for name in chosen:
@@ -56,7 +61,7 @@ def read(file: LibraryFile) -> Library:
     )
 
 
-def _choose(file: MatlabFile) -> list[str]:
+def _choose(file: "MatlabFile") -> list[str]:
     """Return the matrix of spectra, or the matrices lib1, lib2 and so on, which hold a class each."""
     matrices = [name for name, shape in file.arrays.items() if len(shape) == 2 and max(shape) > 1]
     if known := [

@@ -95,7 +95,8 @@ def _asset(key: str, fields: dict[str, Any], properties: dict[str, Any]) -> Asse
     named = {band["name"]: band for band in shared if "name" in band}
     bands = []
     for place in range(max(len(spectral), len(stored), 1)):
-        own, coding = (each[place] if place < len(each) else {} for each in (spectral, stored))
+        own = spectral[place] if place < len(spectral) else {}
+        coding = stored[place] if place < len(stored) else {}
         # In version 1.1, what all bands share is written once, on the asset or the item.
         common = {name: value for name, value in (properties | fields).items() if _is_band_field(name)}
         bands.append(_band(common, named.get(own.get("name"), {}), own, coding))
