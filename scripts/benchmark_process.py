@@ -175,34 +175,28 @@ def loopback_cluster(workers):
 
 
 def cluster(settings):
-    """Count the CPU time of the command's process, from its start to its exit, and that of a cluster on loopback."""
-    cube, library, rows = write_cube(*settings.cluster_shape), write_library(240), []
+    """Count the CPU time of the command and its children, from start to exit, and that of a cluster on loopback.
+
+    The cluster's own start is left out. The scene of 64 pixels shows what the command costs whatever the size.
+    """
+    library, rows = write_library(240), []
     with loopback_cluster(workers=2) as (address, scheduler, workers):
 
         def seconds_so_far():
             ended = resource.getrusage(resource.RUSAGE_CHILDREN)
-            running = [sum(sum(each.cpu_times()[:2]) for each in group) for group in ([scheduler], workers)]
+            running = [sum(sum(each.cpu_times()[:4]) for each in group) for group in ([scheduler], workers)]
             return np.array([ended.ru_utime + ended.ru_stime, *running])
 
-        def seconds(cube, *options):
-            before = seconds_so_far()
-            command(cube, library, "--scheduler", address, *options)
-            return seconds_so_far() - before
-
-        seconds(write_cube(64, 64))  # the workers import their modules
-        for options in (["--no-report"], [], ["--cog"]):
-            fixed, used = seconds(write_cube(8, 8), *options)[0], seconds(cube, *options)
-            shares = np.array([used[0], used[0] - fixed, used[1]]) / used.sum()
-            name = f"`{options[0]}`" if options else "default"
-            rows.append(
-                [
-                    name,
-                    *(f"{value:.2f}" for value in (used.sum(), used[0], fixed)),
-                    *(f"{share:.2%}" for share in shares),
-                ]
-            )
-    header = ["Run", "All", "Command", "Command on 64 pixels", "Command's share", "without that", "Scheduler's share"]
-    print_table("CPU seconds on a cluster, {} × {} × 224, 240 spectra".format(*settings.cluster_shape), header, rows)
+        command(write_cube(64, 64), library, "--scheduler", address)  # the workers import their modules
+        for shape in ((8, 8), (SIDE, SIDE), settings.cluster_shape):
+            for options in ([], ["--cog"]):
+                cube, before = write_cube(*shape), seconds_so_far()
+                peak_mb = command(cube, library, "--scheduler", address, *options).peak_mb
+                used = seconds_so_far() - before
+                name = "{} × {}".format(*shape) + ", `--cog`" * len(options)
+                rows.append([name, *(f"{each:.2f}" for each in used), f"{used[0] / used.sum():.2%}", f"{peak_mb:.0f}"])
+    header = ["Scene", "Command", "Scheduler", "Workers", "Command's share", "Command's peak MB"]
+    print_table(f"CPU seconds on a cluster, 224 bands, 240 spectra ({machine()})", header, rows)
 
 
 def area(settings):
@@ -296,7 +290,7 @@ def main():
         nargs=2,
         default=CLUSTER_SHAPE,
         metavar=("ROWS", "COLUMNS"),
-        help="of `cluster`'s scene",
+        help="of `cluster`'s largest scene",
     )
     settings = parser.parse_args()
     if unknown := set(settings.sections) - set(sections):

@@ -1,4 +1,4 @@
-"""Batches, interruptions, full disks and clusters, with real processes and real signals."""
+"""Batches, interruptions and full disks, with real processes and real signals."""
 
 import json
 import shutil
@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 import tarfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +13,7 @@ import pytest
 from scenes import WAVELENGTHS, make_scene, read_raster, read_summary, write_pair, write_tiff
 
 import unmix
-from unmix.notes import logger
 from unmix.writers.folder import OutputFolder
-from unmix.writers.store import BlockStore
 
 # The command, which says when a block is saved and then waits, so that a signal can be aimed at a known moment.
 PAUSING = """
@@ -33,14 +30,6 @@ def save_then_wait(store, result):
 BlockStore.save = save_then_wait
 unmix.cli.main()
 """
-LOOPBACK = {
-    "host": "127.0.0.1",
-    "protocol": "tcp",
-    "dashboard_address": "127.0.0.1:0",
-    "worker_dashboard_address": "127.0.0.1:0",
-    "scheduler_kwargs": {"dashboard": False},
-    "silence_logs": 50,
-}
 
 
 @pytest.fixture
@@ -195,97 +184,3 @@ def test_unmix_debug_shows_where_a_cube_of_a_batch_failed(command, pair, monkeyp
     monkeypatch.setenv("UNMIX_DEBUG", "1")
     code, out, err = command(*arguments)
     assert code == 1 and "planned" in out and "Traceback" in err and "read_scene" in err
-
-
-def test_losing_every_worker_and_then_the_scheduler_is_explained(command, large_pair, monkeypatch):
-    distributed = pytest.importorskip("distributed")
-    save, warn = BlockStore.save, logger.warning
-    with (
-        distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **LOOPBACK) as cluster,
-        monkeypatch.context() as patch,
-    ):
-        patch.setattr(
-            BlockStore,
-            "save",
-            lambda *arguments: (
-                save(*arguments),
-                [cluster.sync(worker.close) for worker in list(cluster.workers.values())],
-            ),
-        )
-        patch.setattr(logger, "warning", lambda *arguments: (warn(*arguments), cluster.close()))
-        code, _, err = command(*large_pair, "--no-report", "--quiet", "--scheduler", cluster.scheduler_address)
-    warning, error = [line for line in err.splitlines() if line.startswith(("warning", "error"))]
-    assert code == 1 and "no workers" in warning and "dask worker tcp://127.0.0.1" in warning
-    assert "cluster failed" in error and "--resume" in error
-    assert command(*large_pair, "--no-report", "--resume")[0] == 0
-    assert read_summary("cube_unmixed")["running"]["resumed"] >= 1
-
-
-def test_a_killed_scheduler_gives_one_message(pair, tmp_path):
-    pytest.importorskip("distributed")
-    words = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--host", "127.0.0.1", "--port", "0"]
-    words += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as scheduler:
-        try:
-            address = next(line for line in scheduler.stderr if "Scheduler at:" in line).split()[-1]
-            words = [sys.executable, "-m", "unmix", *pair, "-o", tmp_path / "out", "--quiet", "--scheduler", address]
-            with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as process:
-                warning = process.stderr.readline()
-                scheduler.kill()
-                (error,) = process.stderr.readlines()
-        finally:
-            scheduler.kill()
-    assert process.returncode == 1 and "no workers" in warning and "cluster failed" in error
-
-
-@pytest.fixture
-def cluster(tmp_path):
-    """A scheduler and two worker processes on loopback."""
-    distributed = pytest.importorskip("distributed")
-    with distributed.LocalCluster(n_workers=0, **LOOPBACK) as scheduler:
-        words = [
-            sys.executable,
-            "-m",
-            "distributed.cli.dask_worker",
-            scheduler.scheduler_address,
-            "--host",
-            "127.0.0.1",
-        ]
-        words += [
-            "--nthreads",
-            "1",
-            "--no-nanny",
-            "--no-dashboard",
-            "--dashboard-address",
-            "127.0.0.1:0",
-            "--local-directory",
-            str(tmp_path),
-        ]
-        workers = [subprocess.Popen(words, stderr=subprocess.DEVNULL, cwd=tmp_path.parent) for _ in range(2)]
-        try:
-            deadline = time.monotonic() + 90
-            while len(scheduler.scheduler.workers) < 2:
-                assert time.monotonic() < deadline, "the workers did not start"
-                time.sleep(0.1)
-            yield scheduler.scheduler_address, workers
-        finally:
-            for worker in workers:
-                worker.kill()
-                worker.wait()
-
-
-def test_a_cluster_gives_the_same_result_even_when_a_worker_dies(cluster, tmp_path, monkeypatch):
-    (address, workers), options = cluster, {"spatial": True, "no_report": True, "workers": 8, "memory": "4GB"}
-    write_pair(tmp_path, make_scene(600, 60))
-    monkeypatch.chdir(tmp_path)
-
-    def kill_one_part_way(stage, share):
-        if stage == "solve" and 0.2 < share < 0.6:
-            workers[0].kill()
-
-    unmix.unmix_file("cube.tif", "library.csv", "threads", **options)
-    unmix.unmix_file("cube.tif", "library.csv", "cluster", scheduler=address, **options)
-    unmix.unmix_file("cube.tif", "library.csv", "wounded", scheduler=address, progress=kill_one_part_way, **options)
-    assert workers[0].poll() == -signal.SIGKILL
-    for name in ("cluster", "wounded"):
-        np.testing.assert_array_equal(read_raster(f"{name}/abundances.tif"), read_raster("threads/abundances.tif"))

@@ -21,15 +21,19 @@ _Result = TypeVar("_Result")
 _Part = TypeVar("_Part", bound=Sized)
 
 _CONNECT_SECONDS = 10
-_TASKS_PER_THREAD = 3  # enough that no worker waits for this process, few enough that results cannot pile up
-_POLL_SECONDS = 1
+_TASKS_PER_THREAD = 2  # enough that no worker waits for this process, few enough that results cannot pile up
+_POLL_SECONDS = 5
 # A task costs this process milliseconds, so one solves several blocks. It stops at the first of these limits.
-_TASK_BLOCKS, _TASK_SECONDS, _TASK_BYTES = 16, 3.0, 8_000_000
+_TASK_BLOCKS, _TASK_SECONDS, _TASK_BYTES = 64, 10.0, 32_000_000
 _MOST_BYTES_SENT = 500_000_000  # the scheduler holds a task's data until its result is fetched
 # dask gives some loggers levels of their own, so silencing their parent is not enough.
 _LIBRARY_LOGGERS = ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio")
-# dask advises against large tasks, but data that is sent in any other way is lost when its worker dies.
-_SETTINGS = {"distributed.admin.large-graph-warning-threshold": "1TB"}
+_SETTINGS = {
+    # dask advises against large tasks, but data that is sent in any other way is lost when its worker dies.
+    "distributed.admin.large-graph-warning-threshold": "1TB",
+    "distributed.client.scheduler-info-interval": "1h",  # it is fetched only to show a client in a notebook
+    "distributed.client.heartbeat": "30s",
+}
 _NO_WORKERS = (
     "The cluster has no workers, so the run is waiting. Start one with 'dask worker {address}', "
     "or press Ctrl-C and run again later with --resume."
@@ -50,7 +54,8 @@ def connected(address: str, cube_name: str) -> Iterator["Cluster"]:
             "--scheduler needs dask.distributed. Install unmix with its extra: '.[distributed]'."
         ) from None
     try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        with dask.config.set(_SETTINGS):
+            client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError):
         raise InputError(
             f"--scheduler {address}: no dask scheduler answers there. Check the address (tcp://HOST:PORT), or start "

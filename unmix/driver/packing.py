@@ -3,7 +3,8 @@
 Abundances of a large library are nearly all zero, so a band is kept as one bit a pixel and its other values.
 """
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,79 +13,108 @@ from isal import isal_zlib
 
 from unmix.readers.cubes.cube import Window
 
-BANDS_PER_GROUP = 8
+BANDS_PER_GROUP = 8  # they are packed and unpacked together
+GROUPS_PER_SPAN = 32  # they are sent and stored as one run of bytes
 # No piece crosses a multiple of this column, so that a wide scene can be written a part of its width at a time.
 PIECE_COLUMNS = 2048
 _LEAST_DEFLATED_BYTES = 512
 
-# One group of a piece's bands: the piece's row, col, height and width, its `valid`, and the group's PackedBands.
-# It is a plain tuple because thousands are read from the store and pickled.
-PlacedBands = tuple[int, int, int, int, bytes, bytes, bytes]
+PackedGroup = tuple[bytes, bytes | memoryview]  # a bit for each value, and the float32 values that are not zero
 
 
-class PackedBands(NamedTuple):
-    nonzero: bytes
-    values: bytes
+class Span(NamedTuple):
+    """Holds successive groups of a layer's bands. It does not cross a multiple of GROUPS_PER_SPAN."""
+
+    first_group: int
+    edges: Sequence[int]  # where each group's bits and then its values begin in `data`, and where the last end
+    data: np.ndarray  # of bytes; dask sends an array from where it lies, whereas pickle copies a `bytes`
+
+    @property
+    def groups(self) -> range:
+        return range(self.first_group, self.first_group + len(self.edges) // 2)
 
 
 @dataclass(frozen=True)
 class Piece:
-    """Holds a rectangle of results, each layer in groups of BANDS_PER_GROUP bands."""
+    """Holds a rectangle of results, for all or some of each layer's bands."""
 
     window: Window
     valid: bytes
-    layers: dict[str, list[PackedBands]]
+    layers: dict[str, list[Span]]
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """Holds packed pieces in memory, and gives their values as the block store does."""
+
+    pieces: Sequence[Piece]
+
+    def read(self, layer: str, bands: range, window: Window) -> np.ndarray:
+        """Return float32 (bands, rows, cols) for one of `band_groups`, with NaN at nodata."""
+        image, group = np.empty((len(bands), window.height, window.width), np.float32), bands.start // BANDS_PER_GROUP
+        for piece in self.pieces:
+            for span in piece.layers.get(layer, ()):
+                if group in span.groups:
+                    shared, unpacked = piece.window.clipped(window), _unpack(piece, span, group, len(bands))
+                    image[:, *shared.inside(window).slices] = unpacked[:, *shared.inside(piece.window).slices]
+        return image
+
+
+def band_groups(band_count: int, first_band: int = 0) -> list[range]:
+    """Return the ranges of bands that are packed together."""
+    firsts = range(first_band, band_count, BANDS_PER_GROUP)
+    return [range(band_count)[first : first + BANDS_PER_GROUP] for first in firsts]
 
 
 def pack_piece(window: Window, valid: np.ndarray, layers: dict[str, np.ndarray]) -> Piece:
     """Pack a window's results. `valid` is (rows, cols), and each layer is (bands, valid pixels)."""
-    packed = {
-        name: [_pack(layer[first : first + BANDS_PER_GROUP]) for first in range(0, len(layer), BANDS_PER_GROUP)]
+    spans = {
+        name: join_groups(_pack(layer[bands.start : bands.stop]) for bands in band_groups(len(layer)))
         for name, layer in layers.items()
     }
-    return Piece(window, _pack_bits(valid), packed)
+    return Piece(window, _pack_bits(valid), spans)
 
 
-def pack_image(window: Window, image: np.ndarray) -> PlacedBands:
-    """Pack one group of bands, given as (bands, rows, cols) with NaN at nodata."""
+def pack_image(image: np.ndarray) -> tuple[bytes, PackedGroup]:
+    """Return the valid pixels and the values of one group of bands, given as (bands, rows, cols) with NaN at nodata."""
     valid = ~np.isnan(image).all(axis=0)
     values = image if valid.all() else image.reshape(len(image), -1).compress(valid.ravel(), axis=1)
-    return (*window, _pack_bits(valid), *_pack(values))
+    return _pack_bits(valid), _pack(values)
 
 
-def unpack_bands(window: Window, valid: bytes, packed: PackedBands, band_count: int) -> np.ndarray:
-    """Return one group of bands as float32 (bands, rows, cols), with NaN at nodata. It may be read-only."""
-    is_valid = _unpack_bits(valid, window.height * window.width)
+def join_groups(groups: Iterable[PackedGroup], first_group: int = 0) -> list[Span]:
+    spans = []
+    for _, run in itertools.groupby(enumerate(groups, first_group), lambda each: each[0] // GROUPS_PER_SPAN):
+        numbers, packed = zip(*run, strict=True)
+        blobs = list(itertools.chain.from_iterable(packed))
+        edges = list(itertools.accumulate(map(len, blobs), initial=0))
+        spans.append(Span(numbers[0], edges, np.frombuffer(b"".join(blobs), np.uint8)))
+    return spans
+
+
+def _unpack(piece: Piece, span: Span, group: int, band_count: int) -> np.ndarray:
+    height, width, at = piece.window.height, piece.window.width, 2 * (group - span.first_group)
+    start, middle, stop = span.edges[at : at + 3]
+    is_valid = _unpack_bits(piece.valid, height * width)
     solved = np.count_nonzero(is_valid)
-    bands = values = np.frombuffer(packed.values, dtype="<f4")
+    bands = values = span.data[middle:stop].view("<f4")
     if len(values) < band_count * solved:
         bands = np.zeros(band_count * solved, dtype=np.float32)
         if len(values):
             # Scattered values are placed several times faster by their positions than by a mask.
-            bands[np.flatnonzero(_unpack_bits(packed.nonzero, bands.size))] = values
+            bands[np.flatnonzero(_unpack_bits(span.data[start:middle].data, bands.size))] = values
     if solved < is_valid.size:
         everywhere = np.full(band_count * is_valid.size, np.nan, dtype=np.float32)
         everywhere[np.tile(is_valid, band_count)] = bands
         bands = everywhere
-    return bands.reshape(band_count, window.height, window.width)
+    return bands.reshape(band_count, height, width)
 
 
-def assemble(pieces: Iterable[PlacedBands], band_count: int, window: Window) -> np.ndarray:
-    """Return float32 (bands, rows, cols) for a window that the pieces cover."""
-    image = np.empty((band_count, window.height, window.width), dtype=np.float32)
-    for row, col, height, width, valid, nonzero, values in pieces:
-        piece = Window(row, col, height, width)
-        shared = piece.clipped(window)
-        unpacked = unpack_bands(piece, valid, PackedBands(nonzero, values), band_count)
-        image[:, *shared.inside(window).slices] = unpacked[:, *shared.inside(piece).slices]
-    return image
-
-
-def _pack(bands: np.ndarray) -> PackedBands:
+def _pack(bands: np.ndarray) -> PackedGroup:
     values = bands.ravel()
     nonzero = values != 0
     kept = values if nonzero.all() else values.take(np.flatnonzero(nonzero))
-    return PackedBands(_pack_bits(nonzero), kept.astype("<f4", copy=False).tobytes())
+    return _pack_bits(nonzero), kept.astype("<f4", copy=False).view(np.uint8).data
 
 
 def _pack_bits(flags: np.ndarray) -> bytes:
@@ -93,7 +123,7 @@ def _pack_bits(flags: np.ndarray) -> bytes:
     return plain if len(plain) < _LEAST_DEFLATED_BYTES else min(plain, isal_zlib.compress(plain, 1), key=len)
 
 
-def _unpack_bits(packed: bytes, count: int) -> np.ndarray:
+def _unpack_bits(packed: bytes | memoryview, count: int) -> np.ndarray:
     if 8 * len(packed) < count:
         packed = isal_zlib.decompress(packed, bufsize=count // 8 + 2)
     return np.unpackbits(np.frombuffer(packed, dtype=np.uint8), count=count).view(bool)

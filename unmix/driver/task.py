@@ -35,8 +35,7 @@ class TaskResult:
 
     @property
     def nbytes(self) -> int:
-        groups = (group for piece in self.pieces for layer in piece.layers.values() for group in layer)
-        return sum(len(group.nonzero) + len(group.values) for group in groups)
+        return sum(len(span.data) for piece in self.pieces for spans in piece.layers.values() for span in spans)
 
 
 def run_task(job: Job, window: Window) -> TaskResult:
@@ -78,10 +77,15 @@ def _part_of(block: Block, part: Window, halo: int) -> Block:
     core = part._replace(row=part.row + block.core.row, col=part.col + block.core.col)
     outer = core.grown(halo).clipped(Window(0, 0, *block.stored.shape[:2]))
     return Block(
-        stored=pixel_major(block.stored[outer.slices]),
+        stored=_contiguous(block.stored[outer.slices]),
         core=core.inside(outer),
         keep=None if block.keep is None else block.keep[outer.slices],
         truth=None if block.truth is None else block.truth[part.slices],
         causes=None if block.causes is None else block.causes[part.slices],
-        noise=None if block.noise is None else pixel_major(block.noise[outer.slices]),
+        noise=None if block.noise is None else _contiguous(block.noise[outer.slices]),
     )
+
+
+def _contiguous(image: np.ndarray) -> np.ndarray:
+    """Return `pixel_major(image)`. Rows that are cut from such an image are only copied, which is quicker."""
+    return pixel_major(np.ascontiguousarray(image) if image[0].flags.c_contiguous else image)

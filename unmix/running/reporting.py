@@ -1,20 +1,19 @@
 """Gathers what the report needs from the store, and draws it in this process or on a worker."""
 
+from unmix.driver.packing import Excerpt
 from unmix.driver.preview import PREFIX, preview_layers
 from unmix.driver.task import Job
 from unmix.readers.libraries.library import Library
-from unmix.writers.store import BandReader, BlockStore, Excerpt, band_groups
+from unmix.writers.store import BandReader, BlockStore
 from unmix.writers.summary import Summary
 
 
 def report_excerpt(job: Job, store: BlockStore) -> Excerpt:
     """Return the preview's packed pieces, for a worker to draw the maps from."""
     assert job.preview is not None
-    excerpt, window = Excerpt(), job.preview.thinned(job.cube.grid.window)
-    for layer, count in preview_layers(job.plan).items():
-        for bands in band_groups(count):
-            excerpt.add(PREFIX + layer, bands, store.pieces(PREFIX + layer, bands, window))
-    return excerpt
+    window, layers = job.preview.thinned(job.cube.grid.window), preview_layers(job.plan)
+    excerpts = (store.excerpt(PREFIX + layer, range(count), window) for layer, count in layers.items())
+    return Excerpt([piece for excerpt in excerpts for piece in excerpt.pieces])
 
 
 def draw_report(job: Job, library: Library, results: BandReader, summary: Summary) -> str:

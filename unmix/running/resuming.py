@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from unmix.driver.packing import unpack_bands
+from unmix.driver.packing import Excerpt, band_groups
 from unmix.driver.tally import Tally, merge_tallies
 from unmix.driver.task import Job, TaskResult, run_task
 from unmix.errors import OutputError
@@ -16,7 +16,7 @@ from unmix.options import Options
 from unmix.readers.cubes.cube import Window
 from unmix.running.provenance import changes
 from unmix.writers.folder import OutputFolder
-from unmix.writers.store import FORMAT_VERSION, BlockStore, band_groups
+from unmix.writers.store import FORMAT_VERSION, BlockStore
 
 _CHECKED_BLOCKS = 16
 _CHECKED_PIXELS = (16, 256)  # the fewest and the most from each of those blocks
@@ -93,8 +93,8 @@ def _fullest_part(job: Job, store: BlockStore, block: Window) -> Window:
 def _is_as_saved(job: Job, result: TaskResult, store: BlockStore) -> bool:
     for piece in result.pieces:
         for layer in piece.layers.keys() & job.plan.layers.keys():
-            for bands, packed in zip(band_groups(len(job.plan.layers[layer])), piece.layers[layer], strict=True):
-                values = unpack_bands(piece.window, piece.valid, packed, len(bands))
+            for bands in band_groups(len(job.plan.layers[layer])):
+                values = Excerpt([piece]).read(layer, bands, piece.window)
                 saved = store.read(layer, bands, piece.window)
                 if not np.allclose(values, saved, rtol=_RELATIVE_TOLERANCE, atol=_ABSOLUTE_TOLERANCE, equal_nan=True):
                     return False

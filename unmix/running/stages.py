@@ -30,7 +30,7 @@ from unmix.running.provenance import count_spectra, describe_request
 from unmix.running.recorded_command import command_line
 from unmix.running.reporting import draw_report, report_excerpt
 from unmix.running.resuming import blocks_match_plan, describe_choices, interrupted_header
-from unmix.writers.assembly import write_rasters
+from unmix.writers.assembly import PART_BYTES, write_rasters
 from unmix.writers.colours import band_colours
 from unmix.writers.endmember_table import ENDMEMBERS, write_endmembers
 from unmix.writers.fit_summary import FitSample
@@ -41,7 +41,7 @@ from unmix.writers.gis.stac_item import write_item
 from unmix.writers.ownership import REPORT, SUMMARY
 from unmix.writers.rasters import describe_rasters
 from unmix.writers.result_tables import describe_tables, note_empty_rows, write_tables
-from unmix.writers.store import FORMAT_VERSION, BlockStore
+from unmix.writers.store import BlockStore
 from unmix.writers.summary import (
     Summary,
     as_json_values,
@@ -82,11 +82,9 @@ class Run:
             earlier_shape = self._keep_or_discard_blocks(job, earlier)
             try:
                 with closing(BlockStore(self.folder.store_path)) as store:
-                    if earlier is None or earlier_shape is None:
+                    if earlier_shape is None:
                         header = {"block_shape": layout.block_shape, "choices": describe_choices(job)}
                         store.begin(self.request | header)
-                    elif earlier["format_version"] < FORMAT_VERSION:
-                        store.begin(earlier)
                     self._solve(job, layout.workers, earlier_shape or layout.block_shape, store)
                     summary = self._write(job, layout.workers, store)
             except InputError:
@@ -110,6 +108,7 @@ class Run:
         """Return the block shape of an interrupted run that can be continued. Otherwise discard any saved blocks."""
         if header is not None:
             with closing(BlockStore(self.folder.store_path)) as store:
+                store.resume(header)
                 if blocks_match_plan(job, store, header):
                     rows, cols = header["block_shape"]
                     return rows, cols
@@ -212,7 +211,9 @@ class Run:
         rasters = describe_rasters(self.cube, job.plan, tally, is_skipped)
         rasters += [dominant.raster(raster) for raster in rasters if raster.layer == dominant.layer]
         map_parts = self._cluster.map if self._cluster else partial(map_on_threads, workers=threads)
-        write_rasters(staging, rasters, store, map_parts, (dominant, fit), partial(self._progress, "write"))
+        # Each of a cluster's tasks costs this process milliseconds, whereas threads share its memory.
+        part_bytes = PART_BYTES * (3 if self._cluster else 1)
+        write_rasters(staging, rasters, store, map_parts, (dominant, fit), partial(self._progress, "write"), part_bytes)
         write_styles(staging, cover, dominant, is_skipped)
 
     def _write_report(self, job: Job, store: BlockStore, tally: Tally, staging: Path) -> None:

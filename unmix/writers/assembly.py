@@ -7,26 +7,21 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from unmix.driver.packing import BANDS_PER_GROUP, PIECE_COLUMNS, PlacedBands
+from unmix.driver.packing import BANDS_PER_GROUP, PIECE_COLUMNS, band_groups
 from unmix.readers.cubes.cube import Window
 from unmix.writers.geotiff.file import TiledFile
-from unmix.writers.geotiff.overview_store import OverviewStore
 from unmix.writers.geotiff.overviews import level_windows
 from unmix.writers.geotiff.parts import EncodedPart, Observer, Part, Place, encode_part, held_window
 from unmix.writers.geotiff.tiles import TILE
 from unmix.writers.rasters import Raster, describe_in_tags
-from unmix.writers.store import BandReader, Excerpt, band_groups
+from unmix.writers.store import BandReader, BlockStore
 
 Map = Callable[[Callable[[Part], EncodedPart], Iterable[Part]], Iterator[EncodedPart]]
 
-_PART_BYTES = 8_000_000  # packed; a window's bands are cut into parts of about this size
+PART_BYTES = 8_000_000  # packed; a window's bands are cut into parts of about this size
 _LEAST_TILE_BYTES = 400  # what a tile of zeros takes, with its entries in the lists
 _LEAST_PART_COLUMNS = 1024  # a narrower scene gets taller parts
 _MOST_PART_ROWS = 16 * TILE
-
-
-class PackedStore(Protocol):
-    def pieces(self, layer: str, bands: range, window: Window) -> list[PlacedBands]: ...
 
 
 class Collector(Protocol):
@@ -49,14 +44,15 @@ def part_windows(whole: Window) -> list[Window]:
 def write_rasters(
     folder: Path,
     rasters: Sequence[Raster],
-    store: PackedStore,
+    store: BlockStore,
     map_parts: Map,
     collectors: Sequence[Collector] = (),
     progress: Callable[[float], None] = lambda share: None,
+    part_bytes: int = PART_BYTES,
 ) -> None:
     """Write rasters that share a grid, and raise OSError or sqlite3.Error unless all of them reached the disk."""
     with ExitStack() as stack:
-        assembly = _Assembly(rasters, collectors)
+        assembly = _Assembly(rasters, collectors, part_bytes)
         for raster in rasters:
             levels, tags = _levels(raster), describe_in_tags(raster)
             path, band_count = folder / f"{raster.layer}.tif", len(raster.descriptions)
@@ -66,7 +62,7 @@ def write_rasters(
         for level in range(depth := max(len(_levels(raster)) for raster in rasters)):
             parts = assembly.parts(level, store)
             if level + 1 < depth:
-                overviews = OverviewStore(folder / f"overview{level + 1}.sqlite")
+                overviews = BlockStore(folder / f"overview{level + 1}.sqlite", temporary=True)
                 store = assembly.overviews = stack.enter_context(closing(overviews))
             for encoded in map_parts(encode_part, parts):
                 assembly.keep(encoded)
@@ -78,14 +74,15 @@ def write_rasters(
 class _Assembly:
     """Cuts the rasters into parts, and keeps each part that comes back encoded."""
 
-    def __init__(self, rasters: Sequence[Raster], collectors: Sequence[Collector]) -> None:
+    def __init__(self, rasters: Sequence[Raster], collectors: Sequence[Collector], part_bytes: int) -> None:
+        self._part_bytes = part_bytes
         self._rasters = {raster.layer: raster for raster in rasters}
         self._collectors = {collector.layer: collector for collector in collectors}
         self.files: dict[str, TiledFile] = {}
-        self.overviews: OverviewStore | None = None
+        self.overviews: BlockStore | None = None
         self.values_kept = 0
 
-    def parts(self, level: int, store: PackedStore) -> Iterator[Part]:
+    def parts(self, level: int, store: BlockStore) -> Iterator[Part]:
         for raster in self._rasters.values():
             if level < len(levels := _levels(raster)) and (level or not raster.is_derived):
                 for window in part_windows(levels[level]):
@@ -96,25 +93,27 @@ class _Assembly:
         self.files[place.layer].add(place.level, place.bands.start, place.window, encoded.tiles, encoded.sizes)
         self.values_kept += len(place.bands) * _pixels(place.window)
         if self.overviews and encoded.overview:
-            self.overviews.add(place.layer, place.bands.start, encoded.overview)
+            self.overviews.save_pieces(encoded.overview)
         if encoded.observer and (derived := self._collectors[place.layer].collect(place, encoded.observer)):
             # It is one band of small integers, so encoding it costs less than sending it.
             raster = self._rasters[derived[0]]
             self.keep(encode_part(self._part(raster, 0, range(1), place.window, derived[1])))
 
-    def _parts_of_window(self, raster: Raster, level: int, window: Window, store: PackedStore) -> Iterator[Part]:
+    def _parts_of_window(self, raster: Raster, level: int, window: Window, store: BlockStore) -> Iterator[Part]:
         count, tiling = len(raster.descriptions), raster.tiling
         if raster.source:
             yield self._part(raster, level, range(count), window, raster.source)
             return
         held, tiles = held_window(window, _halved_from(raster, level)), _pixels(tiling.covering(window))
-        excerpt, first, size = Excerpt(), 0, 0
-        for bands in band_groups(count):
-            size += excerpt.add(raster.layer, bands, store.pieces(raster.layer, bands, held))
-            size += len(bands) * tiles * _LEAST_TILE_BYTES
-            if bands.stop == count or (size >= _PART_BYTES and not tiling.interleaved):
-                yield self._part(raster, level, range(first, bands.stop), window, excerpt, size)
-                excerpt, first, size = Excerpt(), bands.stop, 0
+        first, size = 0, 0
+        for bands, packed in zip(
+            band_groups(count), store.group_sizes(raster.layer, count, held).tolist(), strict=True
+        ):
+            size += packed + len(bands) * tiles * _LEAST_TILE_BYTES
+            if bands.stop == count or (size >= self._part_bytes and not tiling.interleaved):
+                taken = range(first, bands.stop)
+                yield self._part(raster, level, taken, window, store.excerpt(raster.layer, taken, held), size)
+                first, size = bands.stop, 0
 
     def _part(
         self, raster: Raster, level: int, bands: range, window: Window, source: BandReader, packed_bytes: int = 0

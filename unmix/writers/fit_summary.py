@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from affine import Affine
 
+from unmix.driver.packing import band_groups
 from unmix.driver.tally import Tally, band_statistics
 from unmix.options.parsers import numbers_text
 from unmix.plan.matching.decoding import PixelState
@@ -15,7 +16,7 @@ from unmix.readers.cubes.cube import Grid, Window
 from unmix.readers.cubes.transforms import transform_point
 from unmix.writers.geotiff.parts import Place
 from unmix.writers.poor_fit import Patch, find_poor_patches
-from unmix.writers.store import BlockStore, band_groups
+from unmix.writers.store import BlockStore
 
 _PERCENTILES = {"p5": 5, "p25": 25, "median": 50, "p75": 75, "p95": 95}
 _MOST_PIXELS = 250_000

@@ -52,7 +52,7 @@ class OutputFolder:
             yield
 
     def discard_blocks(self) -> None:
-        for path in self._work.glob(self.store_path.name + "*"):
+        for path in sorted(self._work.glob(self.store_path.name + "*")):  # the database first, as it refers to the rest
             path.unlink()
 
     def new_staging(self) -> Path:

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from unmix.driver.packing import band_groups
 from unmix.notes import Note, listed
 from unmix.plan.scene import Plan
 from unmix.readers.cubes.cube import Window
 from unmix.writers.csv_tables import write_csv
-from unmix.writers.store import BandReader, BlockStore, band_groups
+from unmix.writers.store import BandReader, BlockStore
 
 _COUNTS = ("endmember_count", "status")
 

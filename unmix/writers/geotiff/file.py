@@ -1,6 +1,7 @@
 """Lays deflated tiles out as a GeoTIFF, plain or cloud-optimised."""
 
 import itertools
+import os
 import struct
 from collections.abc import Sequence
 from contextlib import suppress
@@ -44,14 +45,18 @@ class TiledFile:
         self._file = (self._unordered if cog else path).open("w+b")
         self._file.seek(0 if cog else len(self._header()))
 
-    def add(self, level: int, first_band: int, window: Window, tiles: bytes, sizes: np.ndarray) -> None:
+    def add(self, level: int, first_band: int, window: Window, tiles: np.ndarray, sizes: np.ndarray) -> None:
         """Append a window's tiles, which are joined in the order of `deflate_tiles`."""
         places = self._tiling.covering(window)
         shape = (-1, places.height, places.width)
         index = (slice(first_band, first_band + len(sizes) // (places.height * places.width)), *places.slices)
         self._offsets[level][index] = (self._file.tell() + np.cumsum(sizes) - sizes).reshape(shape)
         self._sizes[level][index] = sizes.reshape(shape)
-        self._file.write(tiles)
+        self._file.write(tiles.data)
+        if not self._cog and hasattr(os, "posix_fadvise"):
+            # Linux then writes the tiles out while more are made, and uses their pages of its cache again.
+            with suppress(OSError):
+                os.posix_fadvise(self._file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def finish(self) -> None:
         """Complete the file. OSError is raised if the disk did not take all of it."""

@@ -40,7 +40,7 @@ def halve(image: np.ndarray, window: Window, whole: Window, nearest: bool) -> np
     down = _taps(target.row, target.height, whole.height, held.row)
     across = _taps(target.col, target.width, whole.width, held.col)
     if nearest:
-        rows, cols = (np.where(weights[0] > 0.5, *places[:2]) for places, weights in (down, across))
+        rows, cols = (places[1] for places, _ in (down, across))  # a new pixel's centre is in the first of its pair
         return image.take(rows, axis=1).take(cols, axis=2).astype(np.float32, copy=False)
 
     def sums(band: np.ndarray) -> np.ndarray:

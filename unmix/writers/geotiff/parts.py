@@ -1,16 +1,17 @@
 """Does the heavy work of writing, for one window and some bands of a raster. It runs on a thread or a cluster."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from unmix.driver.packing import BANDS_PER_GROUP, PlacedBands, pack_image
+from unmix.driver.packing import BANDS_PER_GROUP, PackedGroup, Piece, band_groups, join_groups, pack_image
 from unmix.readers.cubes.cube import Window
 from unmix.writers.geotiff.overviews import halve, halved, with_margin
 from unmix.writers.geotiff.tiles import TileFormat, deflate_tiles
-from unmix.writers.store import BandReader, band_groups
+from unmix.writers.store import BandReader
 
 
 class Place(NamedTuple):
@@ -44,9 +45,9 @@ class Part:
 @dataclass(frozen=True)
 class EncodedPart:
     place: Place
-    tiles: bytes
+    tiles: np.ndarray  # of bytes; unlike a `bytes`, an array is not copied when it is unpickled
     sizes: np.ndarray
-    overview: Sequence[PlacedBands]  # for each group of bands
+    overview: Sequence[Piece]
     observer: Observer | None
 
 
@@ -57,14 +58,14 @@ def held_window(window: Window, halved_from: Window | None) -> Window:
 def encode_part(part: Part) -> EncodedPart:
     """Return a part's deflated tiles, and its packed share of the next overview."""
     place, tiles, overview, interleaved = part.place, [], [], []
-    for bands in band_groups(place.bands.stop, place.bands.start // BANDS_PER_GROUP):
+    for bands in band_groups(place.bands.stop, place.bands.start):
         image = part.source.read(place.layer, bands, place.held)
         if part.observer:
             part.observer.see(place, bands, image)
         if part.halved_from:
             # Averaging keeps fractions between 0 and 1 and their sum at one, but would invent codes.
             smaller = halve(image, place.window, part.halved_from, nearest=part.holds_codes)
-            overview.append(pack_image(halved(place.window), smaller))
+            overview.append(pack_image(smaller))
         image = image[:, *place.window.inside(place.held).slices]
         if part.tiling.interleaved:
             interleaved.append(image)
@@ -73,4 +74,14 @@ def encode_part(part: Part) -> EncodedPart:
     if interleaved:
         for tile in Window(0, 0, *place.window[2:]).split(part.tiling.side, part.tiling.side):
             tiles += deflate_tiles(np.concatenate([image[:, *tile.slices] for image in interleaved]), part.tiling)
-    return EncodedPart(place, b"".join(tiles), np.array([len(tile) for tile in tiles]), overview, part.observer)
+    joined, sizes = np.frombuffer(b"".join(tiles), np.uint8), np.array([len(tile) for tile in tiles])
+    return EncodedPart(place, joined, sizes, list(_overview_pieces(place, overview)), part.observer)
+
+
+def _overview_pieces(place: Place, groups: Sequence[tuple[bytes, PackedGroup]]) -> Iterator[Piece]:
+    """Yield a piece for each run of groups that have the same valid pixels. Nearly always, all of them do."""
+    first = place.bands.start // BANDS_PER_GROUP
+    for valid, run in itertools.groupby(groups, lambda group: group[0]):
+        packed = [group[1] for group in run]
+        yield Piece(halved(place.window), valid, {place.layer: join_groups(packed, first)})
+        first += len(packed)

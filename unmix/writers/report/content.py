@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from unmix.driver.block import Block, solve_chunks
+from unmix.driver.packing import band_groups
 from unmix.driver.preview import PREFIX, Preview
 from unmix.driver.task import Job, read_block
 from unmix.plan.outputs.layers import SolvedPixels
@@ -15,7 +16,7 @@ from unmix.readers.libraries.library import Library
 from unmix.writers.poor_fit import find_poor_patches
 from unmix.writers.report.band_axis import BandAxis
 from unmix.writers.report.readout import MOST_BANDS, LargestFractions
-from unmix.writers.store import BandReader, band_groups
+from unmix.writers.store import BandReader
 from unmix.writers.summary import Summary
 
 MOST_MAPS = 12

@@ -1,0 +1,210 @@
+"""A cluster on loopback gives the result that threads give, and its failures are explained."""
+
+import errno
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rasterio
+from running.test_swaths import with_coordinates
+from scenes import make_scene, read_summary, write_library, write_pair
+
+import unmix
+from unmix.driver import packing
+from unmix.notes import logger
+from unmix.writers.store import BlockStore
+
+distributed = pytest.importorskip("distributed")
+
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "protocol": "tcp",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+    "silence_logs": 50,
+}
+
+
+@pytest.fixture
+def large_pair(tmp_path):
+    return write_pair(tmp_path, make_scene(120, 100))
+
+
+@pytest.fixture(scope="module")
+def address():
+    """The address of a cluster in this process. Tasks and results still go through its sockets."""
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **LOOPBACK) as cluster:
+        yield cluster.scheduler_address
+
+
+def assert_same_rasters(folder, expected):
+    names = read_summary(expected)["files"]
+    assert sorted(path.name for path in Path(folder).iterdir()) == sorted(names)
+    for name in (name for name in names if name.endswith(".tif")):
+        with rasterio.open(Path(expected, name)) as raster:
+            levels = [None, *range(len(raster.overviews(1)))]
+        for level in levels:
+            with (
+                rasterio.open(Path(folder, name), overview_level=level) as found,
+                rasterio.open(Path(expected, name), overview_level=level) as raster,
+            ):
+                np.testing.assert_array_equal(found.read(), raster.read(), err_msg=name)
+
+
+def test_workers_do_the_writing_and_give_the_same_files(address, tmp_path, monkeypatch):
+    scene = make_scene(21, 301, count=9)
+    scene.pixels[:9, :77] = np.nan
+    pair, options = write_pair(tmp_path, scene), {"cog": True, "residuals": True}
+    local = unmix.unmix_file(*pair, tmp_path / "threads", **options)
+    unpack, unpackers = packing._unpack, set()
+    monkeypatch.setattr(
+        packing, "_unpack", lambda *given: (unpackers.add(threading.current_thread()), unpack(*given))[1]
+    )
+    monkeypatch.setattr("unmix.running.stages.PART_BYTES", 5000)  # so that a pixel's bands go to several workers
+    remote = unmix.unmix_file(*pair, tmp_path / "cluster", scheduler=address, **options)
+    assert_same_rasters(tmp_path / "cluster", tmp_path / "threads")
+    for section in ("files", "pixels", "cover", "diagnostics", "library_review", "notes"):
+        assert remote[section] == local[section], section
+    assert "report.html" in remote["files"] and any("Dask" in thread.name for thread in unpackers)
+    assert not any(thread.name.startswith("unmix") for thread in unpackers)
+
+
+def test_workers_write_a_swaths_coordinates(address, tmp_path):
+    pair = with_coordinates(tmp_path), write_library(tmp_path / "library.csv", make_scene().spectra)
+    unmix.unmix_file(*pair, tmp_path / "threads", no_report=True)
+    assert (
+        "geolocation.tif" in unmix.unmix_file(*pair, tmp_path / "cluster", no_report=True, scheduler=address)["files"]
+    )
+    assert_same_rasters(tmp_path / "cluster", tmp_path / "threads")
+
+
+@pytest.mark.parametrize("stopped_in", ["solve", "write"])
+@pytest.mark.parametrize("begins_on_cluster", [False, True])
+def test_threads_and_a_cluster_resume_each_others_runs(address, large_pair, tmp_path, stopped_in, begins_on_cluster):
+    def press_ctrl_c(stage, share):
+        if stage == stopped_in and share > 0:
+            raise KeyboardInterrupt
+
+    def run(folder, **options):
+        return unmix.unmix_file(*large_pair, tmp_path / folder, no_report=True, workers=1, **options)
+
+    first, second = (address, None) if begins_on_cluster else (None, address)
+    with pytest.raises(KeyboardInterrupt):
+        run("out", scheduler=first, progress=press_ctrl_c)
+    running = run("out", scheduler=second, resume=True)["running"]
+    assert running["resumed"] > 0 and (running["resumed"] == running["blocks"]) == (stopped_in == "write")
+    run("whole")
+    assert_same_rasters(tmp_path / "out", tmp_path / "whole")
+
+
+def test_a_full_disk_is_not_blamed_on_the_cluster(address, command, large_pair, monkeypatch):
+    def fail(*arguments):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    for step in ("values_file.ValuesFile.append", "geotiff.file.TiledFile.add"):
+        with monkeypatch.context() as patch:
+            patch.setattr(f"unmix.writers.{step}", fail)
+            code, _, err = command(*large_pair, "--no-report", "--quiet", "--resume", "--scheduler", address)
+        (error,) = err.splitlines()
+        assert code == 1 and "writing failed (No space left on device)" in error
+
+
+def test_losing_every_worker_and_then_the_scheduler_is_explained(command, large_pair, monkeypatch):
+    save, warn = BlockStore.save, logger.warning
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **LOOPBACK) as cluster,
+        monkeypatch.context() as patch,
+    ):
+        patch.setattr(
+            BlockStore,
+            "save",
+            lambda *arguments: (
+                save(*arguments),
+                [cluster.sync(worker.close) for worker in list(cluster.workers.values())],
+            ),
+        )
+        patch.setattr("unmix.driver.cluster._POLL_SECONDS", 0.2)
+        patch.setattr(logger, "warning", lambda *arguments: (warn(*arguments), cluster.close()))
+        code, _, err = command(*large_pair, "--no-report", "--quiet", "--scheduler", cluster.scheduler_address)
+    warning, error = [line for line in err.splitlines() if line.startswith(("warning", "error"))]
+    assert code == 1 and "no workers" in warning and "dask worker tcp://127.0.0.1" in warning
+    assert "cluster failed" in error and "--resume" in error
+    assert command(*large_pair, "--no-report", "--resume")[0] == 0
+    assert read_summary("cube_unmixed")["running"]["resumed"] >= 1
+
+
+def test_a_killed_scheduler_gives_one_message(pair, tmp_path):
+    words = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--host", "127.0.0.1", "--port", "0"]
+    words += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as scheduler:
+        try:
+            address = next(line for line in scheduler.stderr if "Scheduler at:" in line).split()[-1]
+            words = [sys.executable, "-m", "unmix", *pair, "-o", tmp_path / "out", "--quiet", "--scheduler", address]
+            with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as process:
+                warning = process.stderr.readline()
+                scheduler.kill()
+                (error,) = process.stderr.readlines()
+        finally:
+            scheduler.kill()
+    assert process.returncode == 1 and "no workers" in warning and "cluster failed" in error
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A scheduler and three worker processes on loopback."""
+    with distributed.LocalCluster(n_workers=0, **LOOPBACK) as scheduler:
+        words = [
+            sys.executable,
+            "-m",
+            "distributed.cli.dask_worker",
+            scheduler.scheduler_address,
+            "--host",
+            "127.0.0.1",
+        ]
+        words += [
+            "--nthreads",
+            "1",
+            "--no-nanny",
+            "--no-dashboard",
+            "--dashboard-address",
+            "127.0.0.1:0",
+            "--local-directory",
+            str(tmp_path),
+        ]
+        workers = [subprocess.Popen(words, stderr=subprocess.DEVNULL, cwd=tmp_path.parent) for _ in range(3)]
+        try:
+            deadline = time.monotonic() + 90
+            while len(scheduler.scheduler.workers) < 3:
+                assert time.monotonic() < deadline, "the workers did not start"
+                time.sleep(0.1)
+            yield scheduler.scheduler_address, workers
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+
+
+def test_a_cluster_gives_the_same_result_even_when_workers_die(cluster, tmp_path, monkeypatch):
+    (address, workers), options = (
+        cluster,
+        {"spatial": True, "cog": True, "no_report": True, "workers": 8, "memory": "4GB"},
+    )
+    write_pair(tmp_path, make_scene(600, 60))
+    monkeypatch.chdir(tmp_path)
+
+    def kill_one_in_each_stage(stage, share):
+        if stage in ("solve", "write") and share > 0:
+            workers[stage == "write"].kill()
+
+    unmix.unmix_file("cube.tif", "library.csv", "threads", **options)
+    unmix.unmix_file(
+        "cube.tif", "library.csv", "wounded", scheduler=address, progress=kill_one_in_each_stage, **options
+    )
+    assert [worker.poll() for worker in workers] == [-signal.SIGKILL, -signal.SIGKILL, None]
+    assert_same_rasters("wounded", "threads")
