@@ -103,6 +103,13 @@ def test_threads_and_a_cluster_resume_each_others_runs(address, large_pair, tmp_
     assert_same_rasters(tmp_path / "out", tmp_path / "whole")
 
 
+def test_a_cluster_with_another_version_is_refused(address, command, pair, monkeypatch):
+    monkeypatch.setattr("unmix._version.__version__", "0.0.1")  # the command's own copy was imported earlier
+    code, _, err = command(*pair, "--quiet", "--scheduler", address)
+    (error,) = err.splitlines()
+    assert code == 2 and "is not installed on tcp://127.0.0.1" in error and "its scheduler" in error
+
+
 def test_a_full_disk_is_not_blamed_on_the_cluster(address, command, large_pair, monkeypatch):
     def fail(*arguments):
         raise OSError(errno.ENOSPC, "No space left on device")

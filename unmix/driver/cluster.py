@@ -11,10 +11,11 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
 
+from unmix._version import __version__
 from unmix.driver.task import Job, TaskResult, run_task
 from unmix.driver.threads import Save, Sized, in_order, single_threaded_blas
 from unmix.errors import InputError, UnmixError
-from unmix.notes import logger
+from unmix.notes import listed, logger
 from unmix.readers.cubes.cube import Window
 
 _Result = TypeVar("_Result")
@@ -67,7 +68,9 @@ def connected(address: str, cube_name: str) -> Iterator["Cluster"]:
         library.setLevel(logging.CRITICAL + 1)
     try:
         with dask.config.set(_SETTINGS):
-            yield Cluster(client, cube_name)
+            cluster = Cluster(client, cube_name)
+            cluster.require_same_version()
+            yield cluster
     finally:
         with suppress(Exception):  # closing fails when the scheduler has gone
             client.close(timeout=_CONNECT_SECONDS)
@@ -81,6 +84,21 @@ class Cluster:
     def __init__(self, client: Any, cube_name: str) -> None:
         self._client, self._cube_name = client, cube_name
         self._counted_threads, self._counted_at = 1, -math.inf
+
+    def require_same_version(self) -> None:
+        """Refuse a cluster that lacks this code. A task that a worker cannot unpickle would end that worker."""
+        with self._explained():
+            found = self._client.run(_installed_version, on_error="return")
+        try:
+            found["its scheduler"] = self._client.run_on_scheduler(_installed_version)
+        except Exception as error:
+            found["its scheduler"] = error
+        # A machine that cannot be reached is left to the handling of lost workers and schedulers.
+        if others := [name for name, each in found.items() if each != __version__ and not isinstance(each, OSError)]:
+            raise InputError(
+                f"--scheduler {self._client.scheduler.address}: unmix {__version__} is not installed on "
+                f"{listed(others)}. Install it on every machine of the cluster, and start the cluster again."
+            )
 
     def call(self, function: Callable[..., _Result], *arguments: Any) -> _Result:
         return self._fetch(self._submit(partial(function, *arguments)))
@@ -164,6 +182,12 @@ class Cluster:
             raise ClusterError(
                 f"{self._cube_name}: the cluster failed ({cause}). {remedy}, and run again with --resume."
             ) from error
+
+
+def _installed_version() -> str:
+    from unmix import _version
+
+    return _version.__version__
 
 
 def _as_given(job: Job) -> Job:
