@@ -110,7 +110,7 @@ def centre_pixel(pixel: Pointer, centre: Pointer, scale: float, bands: int, cent
         store(centred, at + LANES, high)
     square, centred_square = total(squares), total(centred_squares)
     for band in range(whole, bands):
-        square += pixel[band] ** 2
+        square += pixel[band] * pixel[band]
         centred[band] = (pixel[band] - centre[band]) * scale
-        centred_square += centred[band] ** 2
+        centred_square += centred[band] * centred[band]
     return square, centred_square

@@ -84,19 +84,32 @@ load_pixels, splat_pixels = _makers(PIXEL_LANES)
 
 
 @intrinsic
-def gather(lowering: Any, matrix: Any, stride: Any, rows: Any, columns: Any) -> Any:
-    """Return matrix[rows[lane], columns[lane]] for each of the PIXEL_LANES lanes."""
-    vector = lowering.VectorType(matrix.dtype, PIXEL_LANES)
+def lane_rows(lowering: Any, matrix: Any, stride: Any, rows: Any) -> Any:
+    """Return a pointer to matrix[rows[lane]] for each of the PIXEL_LANES lanes."""
 
-    def emit(builder: Any, start: Any, step: Any, *indices: Any) -> Any:
+    def emit(builder: Any, start: Any, step: Any, indices: Any) -> Any:
+        lanes = map(lowering.cgutils.int32_t, range(PIXEL_LANES))
+        offsets = [builder.mul(builder.load(builder.gep(indices, [lane])), step) for lane in lanes]
+        return lowering.cgutils.pack_array(builder, [builder.gep(start, [offset]) for offset in offsets])
+
+    return lowering.lowered(lowering.types.UniTuple(matrix, PIXEL_LANES), (matrix, lowering.intp, rows), emit)
+
+
+@intrinsic
+def gather(lowering: Any, rows: Any, columns: Any) -> Any:
+    """Return rows[lane][columns[lane]] for each lane, where `rows` comes from `lane_rows`."""
+    vector = lowering.VectorType(rows.dtype.dtype, PIXEL_LANES)
+
+    def emit(builder: Any, starts: Any, indices: Any) -> Any:
         result = ir.Constant(vector.llvm, ir.Undefined)
-        for lane in map(lowering.cgutils.int32_t, range(PIXEL_LANES)):
-            row, column = (builder.load(builder.gep(pointer, [lane])) for pointer in indices)
-            value = builder.load(builder.gep(start, [builder.add(builder.mul(row, step), column)]))
-            result = builder.insert_element(result, value, lane)
+        for lane in range(PIXEL_LANES):
+            position = lowering.cgutils.int32_t(lane)
+            column = builder.load(builder.gep(indices, [position]))
+            value = builder.load(builder.gep(builder.extract_value(starts, lane), [column]))
+            result = builder.insert_element(result, value, position)
         return result
 
-    return lowering.lowered(vector, (matrix, lowering.intp, rows, columns), emit)
+    return lowering.lowered(vector, (rows, columns), emit)
 
 
 @intrinsic

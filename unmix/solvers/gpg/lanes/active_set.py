@@ -2,7 +2,7 @@
 
 from unmix.solvers.gpg.active_set import JOINING_SLOPE, LEAVING_SLOPE, LONGEST_STEP, NEGLIGIBLE_ABUNDANCE
 from unmix.solvers.gpg.gram import Gram, product
-from unmix.solvers.gpg.lanes.matrices import add_outer, get, multiply, put
+from unmix.solvers.gpg.lanes.matrices import add_outer, get, multiply, pick, put
 from unmix.solvers.gpg.lanes.supports import Supports, count_step, lanes_using, largest_size, members_in, pivots
 from unmix.solvers.gpg.lanes.updates import advance, detach, normalise, update_gradient
 from unmix.solvers.kernels.compilation import routine
@@ -12,6 +12,7 @@ from unmix.solvers.kernels.simd import (
     first_lane,
     fma,
     gather,
+    lane_rows,
     lanes_at_most,
     lanes_below,
     maximum,
@@ -46,11 +47,7 @@ def take_step(gram: Gram, supports: Supports, starting: int, continuing: int) ->
     joining = lanes & ~blocked & lanes_below(splat_pixels(_LEAST_CURVATURE), curvature)
     joining &= lanes_below(sizes, splat_pixels(float(supports.capacity)))
     blocked &= lanes_below(one, sizes)
-    for slot in range(top):
-        put(supports.column, slot, where(joining, get(supports.direction, slot), zero))
-    put(supports.column, top, zero)
-    put(supports.column, top + 1, zero)
-    _append(gram, supports, joining)
+    _append(gram, supports, top, joining)
     pivot = detach(supports, blocked, slots, supports.anchored)[0]
     anchor_supports(gram, supports, blocked & lanes_below(slots, one))
     factor = where(joining | blocked, one / where(joining, curvature, zero - pivot), zero)
@@ -65,16 +62,16 @@ def _entering_direction(gram: Gram, supports: Supports, top: int, entered: Vecto
 
     Return the objective's slope and curvature along it.
     """
-    anchor, entering, stride, zero = supports.members, supports.entering, gram.stride, splat_pixels(0.0)
-    shared = gather(gram.exact, stride, entering, anchor)
-    offset = shared - gather(gram.diagonal, 0, anchor, anchor)
-    curvature = gather(gram.diagonal, 0, entering, entering) - shared - offset
-    slope = offset - gather(supports.cross, stride, supports.lane_numbers, entering)
-    slope = fma(entered, curvature, slope + gather(supports.cross, stride, supports.lane_numbers, anchor))
+    anchor, entering, zero = supports.members, supports.entering, splat_pixels(0.0)
+    pixel_rows = lane_rows(supports.cross, gram.stride, supports.lane_numbers)
+    rows = lane_rows(gram.exact, gram.stride, entering)
+    shared = gather(rows, anchor)
+    offset = shared - pick(gram.diagonal, anchor)
+    curvature = pick(gram.diagonal, entering) - shared - offset
+    slope = fma(entered, curvature, offset - gather(pixel_rows, entering) + gather(pixel_rows, anchor))
     put(supports.work, 0, zero)
     for slot in range(1, top):
-        members = members_in(supports, slot)
-        value = get(supports.anchored, slot) - gather(gram.exact, stride, entering, members) + offset
+        value = get(supports.anchored, slot) - gather(rows, members_in(supports, slot)) + offset
         value = where(lanes_using(supports, slot), value, zero)
         slope = slope - get(supports.abundances, slot) * value
         put(supports.work, slot, value)
@@ -97,15 +94,26 @@ def anchor_supports(gram: Gram, supports: Supports, lanes: int) -> None:
 
 
 @routine
-def _append(gram: Gram, supports: Supports, lanes: int) -> None:
-    while lanes:
-        lane = first_lane(lanes)
-        lanes &= lanes - 1
+def _append(gram: Gram, supports: Supports, top: int, lanes: int) -> None:
+    """Make these lanes' entering spectra members, and set `column` to their update of P."""
+    zero, one, sizes = splat_pixels(0.0), splat_pixels(1.0), get(supports.sizes, 0)
+    # These are written by vector, because a vector that is read soon after its lanes were written stalls the processor.
+    before_end = where(lanes, sizes, splat_pixels(-1.0))
+    put(supports.direction, top, zero)
+    for slot in range(top + 1):
+        new = lanes_at_most(before_end * before_end, zero)
+        put(supports.column, slot, where(new, one, where(lanes, get(supports.direction, slot), zero)))
+        put(supports.abundances, slot, where(new, get(supports.entered, 0), get(supports.abundances, slot)))
+        before_end = before_end - one
+    put(supports.column, top + 1, zero)
+    rest = lanes
+    while rest:
+        lane = first_lane(rest)
+        rest &= rest - 1
         end = int(supports.sizes[lane]) * PIXEL_LANES + lane
-        supports.members[end], supports.abundances[end] = supports.entering[lane], supports.entered[lane]
+        supports.members[end] = supports.entering[lane]
         supports.anchored[end] = product(gram, supports.entering[lane], supports.members[lane])
-        supports.column[end] = 1.0
-        supports.sizes[lane] += 1.0
+    put(supports.sizes, 0, sizes + where(lanes, one, zero))
 
 
 @routine
@@ -132,4 +140,4 @@ def refine(gram: Gram, supports: Supports, lanes: int, pixel_square: Vector) -> 
     fit_move = sqrt(maximum(fit_drift, zero)) + maximum(excess, zero - excess) * norm
     allowed = fma(splat_pixels(JOINING_SLOPE), norm, get(supports.clearance, 0))
     lanes &= lanes_at_most(fit_move + fit_move, allowed)
-    return lanes & lanes_below(drift, splat_pixels(_MOST_DRIFT**2)), misfit, mean_square
+    return lanes & lanes_below(drift, splat_pixels(_MOST_DRIFT * _MOST_DRIFT)), misfit, mean_square

@@ -2,7 +2,7 @@
 
 import math
 
-from unmix.solvers.gpg.descent import GRAM_ROUNDING, MOST_CORRECTED, SERIES_TERMS, SLOWEST_RATIO, TINY
+from unmix.solvers.gpg.descent import GRAM_ROUNDING, MOST_CORRECTED, SLOWEST_RATIO, TINY
 from unmix.solvers.gpg.gram import Gram
 from unmix.solvers.gpg.lanes.matrices import get, multiply, put
 from unmix.solvers.gpg.lanes.supports import (
@@ -41,8 +41,9 @@ def automatic_weight(gram: Gram, supports: Supports, top: int, residual_square: 
 @routine
 def descend(supports: Supports, lanes: int, weight: Vector, tol: float) -> int:
     """Descend on each support with second-order steps, and return the lanes that did not come to rest."""
+    x = supports.abundances
     for slot in range(largest_size(supports, lanes)):
-        put(supports.target, slot, get(supports.abundances, slot))
+        put(supports.target, slot, get(x, slot))
     for _ in range(MOST_CORRECTED - 1):
         lanes &= lanes_using(supports, 1)
         if not lanes:
@@ -51,12 +52,18 @@ def descend(supports: Supports, lanes: int, weight: Vector, tol: float) -> int:
         count_step(supports, lanes)
         prefetch_next_group(supports, PREFETCHED_LINES)
         inside, square = _tangent_step(supports, top, weight)
-        square = _add_series(supports, top, lanes & inside, square)
+        if lanes & inside:
+            inside, square = _add_series(supports, top, lanes & inside, square)
         prefetch_next_group(supports, PREFETCHED_LINES)
-        _, blocked, slots = advance(supports, top, lanes, splat_pixels(1.0))
-        lanes &= blocked | lanes_below(splat_pixels(tol * tol), square * get(supports.sizes, 0))
-        if blocked:
+        blocked = 0
+        if lanes & ~inside:
+            _, blocked, slots = advance(supports, top, lanes, splat_pixels(1.0))
             remove(supports, top, blocked, slots, supports.target)
+        else:
+            # This is the same step, without the divisions that find how far it may go.
+            for slot in range(top):
+                put(x, slot, get(x, slot) + where(lanes, get(supports.direction, slot), splat_pixels(0.0)))
+        lanes &= blocked | lanes_below(splat_pixels(tol * tol), square * get(supports.sizes, 0))
     return lanes
 
 
@@ -64,46 +71,51 @@ def descend(supports: Supports, lanes: int, weight: Vector, tol: float) -> int:
 def _tangent_step(supports: Supports, top: int, weight: Vector) -> tuple[int, Vector]:
     """Set `direction` to the step that minimises the misfit with √x replaced by its tangent.
 
-    Return the lanes where it stays on the simplex, and its squared length. `gradient` gets the penalty's curvatures.
+    Return the lanes where it stays on the simplex, and its squared length. `gradient` gets the penalty's curvatures,
+    and `work` their products with the step.
     """
-    x, change = supports.abundances, supports.direction
-    half_weight = splat_pixels(0.5) * weight
-    lowest = square = splat_pixels(0.0)
+    x, change, curvatures = supports.abundances, supports.direction, supports.gradient
+    half, lowest, square = splat_pixels(0.5), splat_pixels(0.0), splat_pixels(0.0)
     put(supports.work, top, splat_pixels(0.0))
     for slot in range(top):
-        inverse_root = splat_pixels(1.0) / sqrt(get(x, slot) + splat_pixels(TINY))
-        slope = half_weight * inverse_root
+        abundance = get(x, slot) + splat_pixels(TINY)
+        reciprocal = half / abundance  # which need not wait for the root
+        slope = weight * reciprocal * sqrt(abundance)
         put(supports.work, slot, slope)
-        put(supports.gradient, slot, splat_pixels(0.5) * slope * inverse_root * inverse_root)
+        put(curvatures, slot, slope * reciprocal)
     multiply(supports.inverse, top, supports.work, change)
     for slot in range(top):
         aim = get(supports.target, slot) - get(change, slot)
         step = aim - get(x, slot)
         lowest, square = minimum(lowest, aim), fma(step, step, square)
         put(change, slot, step)
-    return lanes_below(splat_pixels(-TINY), lowest), square
+        put(supports.work, slot, get(curvatures, slot) * step)
+    return ~lanes_below(lowest, splat_pixels(0.0)), square
 
 
 @routine
-def _add_series(supports: Supports, top: int, lanes: int, square: Vector) -> Vector:
-    """Correct `direction` towards Newton's step while the terms shrink. Return the square that says whether to stop."""
-    change, term = supports.direction, supports.term
-    source, last_square = change, square
-    for order in range(SERIES_TERMS):
-        if not lanes:
-            break
-        for slot in range(top):
-            put(supports.work, slot, get(supports.gradient, slot) * get(source, slot))
-        multiply(supports.inverse, top, supports.work, term)
-        term_square = splat_pixels(0.0)
-        for slot in range(top):
-            term_square = fma(get(term, slot), get(term, slot), term_square)
-        lanes &= lanes_below(term_square, splat_pixels(SLOWEST_RATIO**2) * last_square)
-        for slot in range(top):
-            put(change, slot, get(change, slot) + where(lanes, get(term, slot), splat_pixels(0.0)))
-        square = where(0 if order else lanes, term_square, square)
-        source, last_square = term, term_square
-    return square
+def _add_series(supports: Supports, top: int, lanes: int, square: Vector) -> tuple[int, Vector]:
+    """Correct `direction` towards Newton's step with two terms, as far as they shrink.
+
+    Return those of the lanes where it still stays on the simplex, and the square that says whether to stop.
+    """
+    change, first, second, zero = supports.direction, supports.term, supports.column, splat_pixels(0.0)
+    first_square = second_square = lowest = zero
+    multiply(supports.inverse, top, supports.work, first)
+    for slot in range(top):
+        first_square = fma(get(first, slot), get(first, slot), first_square)
+        put(supports.work, slot, get(supports.gradient, slot) * get(first, slot))
+    multiply(supports.inverse, top, supports.work, second)
+    for slot in range(top):
+        second_square = fma(get(second, slot), get(second, slot), second_square)
+    ratio = splat_pixels(SLOWEST_RATIO * SLOWEST_RATIO)
+    with_first = lanes & lanes_below(first_square, ratio * square)
+    with_second = with_first & lanes_below(second_square, ratio * first_square)
+    for slot in range(top):
+        terms = where(with_first, get(first, slot), zero) + where(with_second, get(second, slot), zero)
+        put(change, slot, get(change, slot) + terms)
+        lowest = minimum(get(supports.abundances, slot) + get(change, slot), lowest)
+    return lanes & ~lanes_below(lowest, zero), where(with_first, first_square, square)
 
 
 @routine

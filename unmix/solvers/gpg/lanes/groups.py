@@ -64,7 +64,7 @@ def end_group(
         misfit, mean_square = update_gradient(gram, supports, top)
         count_step(supports, penalised)
         lanes &= lanes_at_rest(supports, top, weight, mean_square, parameters.tol) | ~penalised
-        lanes &= lanes_below(error * error, splat_pixels(SUM_TOLERANCE**2))
+        lanes &= lanes_below(error * error, splat_pixels(SUM_TOLERANCE * SUM_TOLERANCE))
     lanes &= lanes_below(get(supports.steps, 0), splat_pixels(parameters.max_iter + 0.5))
     prefetch_next_group(supports, supports.line_count)
     unscale = splat_pixels(1.0 / scale)

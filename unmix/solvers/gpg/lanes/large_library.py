@@ -18,7 +18,7 @@ from unmix.solvers.kernels.compilation import kernel, routine
 from unmix.solvers.kernels.simd import PIXEL_LANES, WIDE_LANES32, address, ahead, aligned_zeros, sqrt
 from unmix.solvers.solution import Solution
 
-_TILE = 16  # pixels that share one pass over the library
+_TILE = 32  # pixels that share one pass over the library
 # A pixel needs float64 products with the spectra that join it. Up to this size, computing all of them is quicker.
 _MOST_FOR_EXACT_PRODUCT = 160
 

@@ -5,7 +5,20 @@ with fewer has zeros in the rest, which leave its sums exactly as they would be 
 """
 
 from unmix.solvers.kernels.compilation import routine
-from unmix.solvers.kernels.simd import PIXEL_LANES, Pointer, Vector, ahead, fma, load_pixels, splat_pixels, store
+from unmix.solvers.kernels.simd import (
+    PIXEL_LANES,
+    Pointer,
+    Vector,
+    ahead,
+    fma,
+    gather,
+    lane_rows,
+    load_pixels,
+    splat_pixels,
+    store,
+)
+
+Pair = tuple[Vector, Vector]
 
 
 @routine
@@ -16,6 +29,12 @@ def get(array: Pointer, slot: int) -> Vector:
 @routine
 def put(array: Pointer, slot: int, values: Vector) -> None:
     store(array, slot * PIXEL_LANES, values)
+
+
+@routine
+def pick(values: Pointer, indices: Pointer) -> Vector:
+    """Return values[indices[lane]] for each lane."""
+    return gather(lane_rows(values, 0, indices), indices)
 
 
 @routine
@@ -36,14 +55,31 @@ def multiply(matrix: Pointer, top: int, vector: Pointer, result: Pointer) -> Non
         upper = ahead(matrix, row_start(row) * PIXEL_LANES)
         lower = ahead(upper, (row + 1) * PIXEL_LANES)
         first, second = get(vector, row), get(vector, row + 1)
-        first_sum = fma(get(upper, row), first, get(lower, row) * second)
-        second_sum = fma(get(lower, row), first, get(lower, row + 1) * second)
-        for column in range(row):
-            above, below, value = get(upper, column), get(lower, column), get(vector, column)
-            first_sum, second_sum = fma(above, value, first_sum), fma(below, value, second_sum)
-            put(result, column, fma(below, second, fma(above, first, get(result, column))))
-        put(result, row, first_sum)
-        put(result, row + 1, second_sum)
+        # Even and odd columns have sums of their own, so that neither waits for the other.
+        even = get(upper, row) * first, get(lower, row) * first
+        odd = get(lower, row) * second, get(lower, row + 1) * second
+        for pair in range(row >> 1):
+            even = _multiply_column(upper, lower, 2 * pair, vector, first, second, even, result)
+            odd = _multiply_column(upper, lower, 2 * pair + 1, vector, first, second, odd, result)
+        put(result, row, even[0] + odd[0])
+        put(result, row + 1, even[1] + odd[1])
+
+
+@routine
+def _multiply_column(
+    upper: Pointer,
+    lower: Pointer,
+    column: int,
+    vector: Pointer,
+    first: Vector,
+    second: Vector,
+    sums: Pair,
+    result: Pointer,
+) -> Pair:
+    """Add two rows' entries in this column to the rows' `sums`, and their mirror images to the column's result."""
+    above, below, value = get(upper, column), get(lower, column), get(vector, column)
+    put(result, column, fma(below, second, fma(above, first, get(result, column))))
+    return fma(above, value, sums[0]), fma(below, value, sums[1])
 
 
 @routine

@@ -158,7 +158,8 @@ def _exact_candidate(gram: Gram, supports: Supports, pricing: Pricing, lane: int
     Those that it ranked close to `entering` are tested first, and the rest only if none of them would join.
     """
     size, gradient = int(supports.sizes[lane]), ahead(pricing.gradient, lane * gram.stride)
-    scale, level = pricing.norms[lane] ** 2, _exact_gradient(gram, supports, lane, size, supports.members[lane])
+    norm = pricing.norms[lane]
+    scale, level = norm * norm, _exact_gradient(gram, supports, lane, size, supports.members[lane])
     contending = gradient[supports.entering[lane]] + _CONTENDING_SHARE * rounding_margin
     for at in range(lane, size * PIXEL_LANES, PIXEL_LANES):
         scale += supports.abundances[at] * gram.diagonal[supports.members[at]]

@@ -8,7 +8,7 @@ from unmix.solvers.gpg.active_set import JOINING_SLOPE
 from unmix.solvers.gpg.gram import Gram, GramArrays, open_gram, product, project
 from unmix.solvers.gpg.lanes.active_set import anchor_supports, take_step
 from unmix.solvers.gpg.lanes.groups import begin_group, end_group
-from unmix.solvers.gpg.lanes.matrices import clear, get, multiply, put, row_start
+from unmix.solvers.gpg.lanes.matrices import clear, get, multiply, pick, put, row_start
 from unmix.solvers.gpg.lanes.supports import (
     AMPLE_CLEARANCE,
     Supports,
@@ -33,6 +33,7 @@ from unmix.solvers.kernels.simd import (
     aligned_zeros,
     fma,
     gather,
+    lane_rows,
     lanes_below,
     maximum,
     minimum,
@@ -94,11 +95,9 @@ def _solve_small(
 @routine
 def _start_from_nearest(gram: Gram, supports: Supports, cross: Pointer) -> None:
     """Make each support its pixel's nearest spectrum, and copy the inner products to `cross`, a slot for each."""
-    nearest, least = splat_pixels(0.0), splat_pixels(math.inf)
+    nearest, least, lanes = splat_pixels(0.0), splat_pixels(math.inf), supports.lane_numbers
     for spectrum in range(gram.spectrum_count):
-        products = gather(
-            ahead(supports.cross, spectrum), gram.stride - 1, supports.lane_numbers, supports.lane_numbers
-        )
+        products = gather(lane_rows(ahead(supports.cross, spectrum), gram.stride - 1, lanes), lanes)
         put(cross, spectrum, products)
         distance = splat_pixels(gram.diagonal[spectrum]) - products - products
         nearest = where(lanes_below(distance, least), splat_pixels(float(spectrum)), nearest)
@@ -118,7 +117,7 @@ def _start_from_all(gram: Gram, supports: Supports, lanes: int, inverse: np.ndar
         for column in range(row + 1):
             put(supports.inverse, row_start(row) + column, splat_pixels(inverse[row, column]))
         # Stepping from the nearest spectrum leaves exact zeros when the pixel is that spectrum.
-        nearest_products = gather(ahead(gram.exact, row * gram.stride), 0, supports.members, supports.members)
+        nearest_products = pick(ahead(gram.exact, row * gram.stride), supports.members)
         put(supports.work, row, get(cross, row) - nearest_products)
     supports.rows_used[0] = count + 1
     put(supports.work, count, zero)

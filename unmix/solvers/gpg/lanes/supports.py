@@ -28,6 +28,7 @@ from unmix.solvers.kernels.simd import (
 
 AMPLE_CLEARANCE = 1e-7  # a slope that rounding drift seldom reaches
 _MOST_MEMBERS = 64
+_SLOTS = _MOST_MEMBERS + 2  # for any library, so that one register can address all the arrays
 PREFETCHED_LINES = 3 * PIXEL_LANES  # at a time
 _PER_MEMBER, _PER_LANE = 8, 7  # the float arrays for each member in `Supports`, and its float vectors for each lane
 
@@ -69,10 +70,9 @@ class Supports(NamedTuple):
 
 def allocate_supports(gram: GramArrays) -> SupportsArrays:
     capacity = min(gram.spectrum_count, gram.bands + 1, _MOST_MEMBERS)
-    slots = capacity + 2
-    integers = np.zeros((3 + slots, PIXEL_LANES), dtype=np.int64)
+    integers = np.zeros((3 + _SLOTS, PIXEL_LANES), dtype=np.int64)
     integers[0] = range(PIXEL_LANES)
-    vectors = _PER_LANE + _PER_MEMBER * slots + slots * (slots + 1) // 2
+    vectors = _PER_LANE + _PER_MEMBER * _SLOTS + (capacity + 2) * (capacity + 3) // 2
     return SupportsArrays(integers, aligned_zeros(vectors, PIXEL_LANES), capacity)
 
 
@@ -82,7 +82,7 @@ def open_supports(arrays: SupportsArrays, cross: Pointer, pixels: Pixels, upcomi
 
     The group that starts at pixel `upcoming` will be prefetched while these are solved.
     """
-    integers, per_lane, length = address(arrays.integers), address(arrays.floats), (arrays.capacity + 2) * PIXEL_LANES
+    integers, per_lane, length = address(arrays.integers), address(arrays.floats), _SLOTS * PIXEL_LANES
     per_member = ahead(per_lane, _PER_LANE * PIXEL_LANES)
     supports = Supports(
         arrays.capacity,

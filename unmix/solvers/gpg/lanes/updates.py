@@ -1,5 +1,7 @@
 """Moves the abundances of a group's supports, drops their members and computes their gradients."""
 
+import math
+
 from unmix.solvers.gpg.gram import Gram
 from unmix.solvers.gpg.lanes.matrices import add_outer, clear, get, put, row_start
 from unmix.solvers.gpg.lanes.supports import PREFETCHED_LINES, Supports, lanes_using, members_in, prefetch_next_group
@@ -12,6 +14,7 @@ from unmix.solvers.kernels.simd import (
     first_lane,
     fma,
     gather,
+    lane_rows,
     lanes_below,
     maximum,
     minimum,
@@ -26,15 +29,17 @@ def advance(supports: Supports, top: int, lanes: int, length: Vector) -> tuple[V
 
     Return the lengths, the lanes that were stopped, and the slots that stopped them.
     """
-    x, zero, blocking = supports.abundances, splat_pixels(0.0), splat_pixels(-1.0)
+    x, zero = supports.abundances, splat_pixels(0.0)
+    nearest, blocking, number = splat_pixels(math.inf), zero, zero
     for slot in range(top):
         reach = maximum(get(x, slot), zero) / maximum(zero - get(supports.direction, slot), zero)
-        blocking = where(lanes_below(reach, length), splat_pixels(float(slot)), blocking)
-        length = minimum(reach, length)
-    length = where(lanes, length, zero)
+        blocking = where(lanes_below(reach, nearest), number, blocking)
+        nearest, number = minimum(reach, nearest), number + splat_pixels(1.0)
+    blocked = lanes & lanes_below(nearest, length)
+    length = where(lanes, minimum(nearest, length), zero)
     for slot in range(top):
         put(x, slot, maximum(fma(length, where(lanes, get(supports.direction, slot), zero), get(x, slot)), zero))
-    return length, lanes & ~lanes_below(blocking, zero), blocking
+    return length, blocked, blocking
 
 
 @routine
@@ -101,16 +106,16 @@ def update_gradient(gram: Gram, supports: Supports, top: int) -> tuple[Vector, V
     """
     x, gradient, zero = supports.abundances, supports.gradient, splat_pixels(0.0)
     prefetch_next_group(supports, PREFETCHED_LINES)
+    pixel_rows = lane_rows(supports.cross, gram.stride, supports.lane_numbers)
     level = fitted = mean_square = zero
     for slot in range(top):
         members, abundance = members_in(supports, slot), get(x, slot)
-        cross = where(
-            lanes_using(supports, slot), gather(supports.cross, gram.stride, supports.lane_numbers, members), zero
-        )
-        own = abundance * gather(gram.diagonal, 0, members, members)
+        cross = where(lanes_using(supports, slot), gather(pixel_rows, members), zero)
+        rows = lane_rows(gram.exact, gram.stride, members)
+        own = abundance * gather(rows, members)
         value, fitted, mean_square = own - cross, fma(abundance, cross, fitted), mean_square + own
         for other in range(slot):
-            product = gather(gram.exact, gram.stride, members, members_in(supports, other))
+            product = gather(rows, members_in(supports, other))
             value = fma(product, get(x, other), value)
             put(gradient, other, fma(product, abundance, get(gradient, other)))
         put(gradient, slot, value)
