@@ -8,8 +8,8 @@ import unmix
 from unmix.models.grouping import Grouping
 from unmix.models.step import Borrowed, Problem, prepare_steps
 from unmix.models.steps.borrowing import Borrowing
-from unmix.models.steps.brightness_range import BrightnessRange
 from unmix.models.steps.draws import Draw, Draws
+from unmix.models.steps.fitted_brightness import FittedBrightness
 from unmix.models.steps.levelling import Levelling
 from unmix.models.steps.sharpening import Sharpening
 from unmix.models.steps.uncertainty import Uncertainty
@@ -56,12 +56,23 @@ def test_sharpening_projects_class_fractions_and_keeps_shares_within_a_class():
     assert (classes.total(sharpened) == 0).any()
 
 
-def test_a_brightness_range_absorbs_small_changes_of_light_only():
+def test_a_fitted_brightness_absorbs_small_changes_of_light_only():
     truth = np.array([[0.5, 0.3, 0.2, 0]] * 3)
-    found = estimate([BrightnessRange()], truth @ SPECTRA * [[0.95], [1.05], [0.7]])
+    pixels = truth @ SPECTRA * [[0.95], [1.05], [0.7]]
+    found = estimate([FittedBrightness(Draw(np.arange(4)))], pixels)
     np.testing.assert_allclose(found.weights[:2], truth[:2] * [[0.95], [1.05]], atol=1e-6)
-    np.testing.assert_allclose(found.abundances[:2], truth[:2], atol=0.02)
-    assert found.weights[2].sum() == pytest.approx(0.94, abs=0.012)
+    np.testing.assert_allclose(found.abundances[:2], truth[:2], atol=1e-6)
+    np.testing.assert_allclose(found.weights[2], simplex_least_squares(0.94 * SPECTRA, pixels[2]) * 0.94, atol=1e-6)
+    np.testing.assert_allclose(found.misfit, np.sum((pixels - found.weights @ SPECTRA) ** 2, axis=1), atol=1e-9)
+
+
+def test_the_first_fit_of_brightness_uses_its_own_draw_and_the_others_use_theirs():
+    draws = Draws((Draw(np.array([0, 1])), Draw(np.array([1, 2]))))
+    pixel = 1.04 * (0.3 * SPECTRA[0] + 0.7 * SPECTRA[1])
+    found = estimate([FittedBrightness(draws.draws[0]), draws], pixel[None])
+    each = np.array([[0.3, 0.7, 0, 0], [0, *simplex_least_squares(SPECTRA[1:3], pixel / 1.04), 0]])
+    np.testing.assert_allclose(found.abundances[0], each.mean(axis=0), atol=1e-6)
+    np.testing.assert_allclose(found.spread[0], each.std(axis=0, ddof=1), atol=1e-6)
 
 
 def test_levelling_solves_on_levelled_spectra_and_fits_in_reflectance():

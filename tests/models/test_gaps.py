@@ -12,10 +12,10 @@ from unmix.models.model import Model
 from unmix.models.step import Borrowed, Problem, prepare_steps
 from unmix.models.steps.albedo import Albedo, Hapke
 from unmix.models.steps.borrowing import Borrowing
-from unmix.models.steps.brightness_range import BrightnessRange
 from unmix.models.steps.cap import CappedMean
 from unmix.models.steps.draws import Draw, Draws
 from unmix.models.steps.finer_grains import FinerGrains
+from unmix.models.steps.fitted_brightness import FittedBrightness
 from unmix.models.steps.illumination import Illumination
 from unmix.models.steps.levelling import Levelling
 from unmix.models.steps.normalizing import FreeBrightness, Normalizing
@@ -37,6 +37,7 @@ OF_SPECTRA = Draws(tuple(Draw(np.sort(RANDOM.permutation(SPECTRA)[:6]), borrowed
 OF_BANDS = Draws(tuple(Draw(np.arange(SPECTRA), RANDOM.uniform(0.2, 2, BANDS)) for _ in range(3)))
 BORROWING = Borrowing(Borrowed(SCENE.pixels[0, :2] + RANDOM.normal(0, 0.01, (2, BANDS)), SCENE.truth[0, :2]))
 UNCERTAINTY = Uncertainty(1.0, 1e-4, 1.0)
+BRIGHTNESS = FittedBrightness(OF_SPECTRA.draws[0])
 FOR_SHORTLISTS = {
     "default": ((), {}),
     "fcls": ((), {"solver": "fcls"}),
@@ -46,6 +47,7 @@ FOR_SHORTLISTS = {
     "free brightness": ((FreeBrightness(), Weighting(VARIANCES), OF_BANDS), {}),
     "cover": ((BORROWING, Normalizing(), WHITENING, OF_SPECTRA), {"sparsity": 0.0}),
     "levelling": ((Levelling(VARIANCES, 0.2), WHITENING), {}),
+    "area": ((BORROWING, Levelling(VARIANCES, 0.2), WHITENING, UNCERTAINTY, BRIGHTNESS, OF_SPECTRA), {}),
     "exact library": ((Weighting(VARIANCES), WholeFitWithSpread(OF_BANDS)), {}),
     "powders": ((Albedo(Hapke(30, 0)), FinerGrains()), {"sparsity": 0.0}),
     "weights and a given λ": ((Weighting(VARIANCES),), {"sparsity": 0.002}),
@@ -53,8 +55,6 @@ FOR_SHORTLISTS = {
     "rare spectra": ((WHITENING, RareSpectra(np.arange(4, 9), 3.0), Illumination()), {"sparsity_factor": 0.0}),
 }
 MODELS = FOR_SHORTLISTS | {
-    # Its copies of each spectrum allow several exact fits, and shortlists would find another.
-    "area": ((BORROWING, Levelling(VARIANCES, 0.2), WHITENING, UNCERTAINTY, OF_SPECTRA, BrightnessRange()), {}),
     "cap of 1": ((), {"max_endmembers": 1}),
     "cap": ((), {"max_endmembers": 3}),
     "cap above all": ((), {"max_endmembers": 20}),

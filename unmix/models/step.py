@@ -35,6 +35,7 @@ class Problem:
     settings: SolverSettings
     parents: np.ndarray | None = None  # where spectra were chosen or copied: the model's endmember behind each
     borrowed: Borrowed | None = None
+    is_draw: bool = False  # the spectra were chosen already, so no draws are made from them
 
     def transformed(self, transform: Callable[[np.ndarray], np.ndarray]) -> "Problem":
         """Return the problem with this function applied to all its spectra."""
@@ -92,6 +93,7 @@ class Place(IntEnum):
     WEIGHTING = auto()
     CAP = auto()
     AFTER_DRAWS = auto()
+    BEFORE_DRAWS = auto()
     DRAWS = auto()
     VARIANTS = auto()  # offers more spectra to the solver
     SHADE = auto()

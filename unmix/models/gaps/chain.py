@@ -15,10 +15,10 @@ from unmix.models.gaps.whitening import with_gaps
 from unmix.models.step import Estimate, Estimator, Problem, Step
 from unmix.models.steps.albedo import Albedo
 from unmix.models.steps.borrowing import Borrowing
-from unmix.models.steps.brightness_range import BrightnessRange
 from unmix.models.steps.cap import CappedMean, with_capped_fit
 from unmix.models.steps.draws import Draws
 from unmix.models.steps.finer_grains import FinerGrains
+from unmix.models.steps.fitted_brightness import FittedBrightness
 from unmix.models.steps.illumination import Illumination
 from unmix.models.steps.levelling import Levelling
 from unmix.models.steps.mass import MassShares
@@ -35,7 +35,7 @@ from unmix.solvers.gaps.solver import MOST_SPECTRA, GapSolver
 from unmix.solvers.gaps.transform import UNIT_VECTORS, Directions, Transform
 from unmix.solvers.solution import SolverSettings
 
-_PASS_GAPS = {Albedo, Borrowing, BrightnessRange, Draws, FinerGrains, MassShares, RareSpectra, Sharpening}
+_PASS_GAPS = {Albedo, Borrowing, Draws, FinerGrains, FittedBrightness, MassShares, RareSpectra, Sharpening}
 _SHADING = {Illumination, Shade}
 _WITH_OWN_FORMS = {CappedMean, FreeBrightness, Levelling, Normalizing, Uncertainty, Weighting, WholeFitWithSpread}
 _KNOWN_STEPS = _PASS_GAPS | _SHADING | _WITH_OWN_FORMS

@@ -34,5 +34,6 @@ class Levelling(Step):
         return estimate_in_reflectance
 
     def _levelled(self, spectra: np.ndarray, level: np.ndarray) -> np.ndarray:
-        spectra = spectra / level
-        return spectra / lengths(spectra)[:, None] ** self.power
+        spectra = spectra * (1 / level)
+        spectra *= lengths(spectra)[:, None] ** -self.power
+        return spectra

@@ -9,8 +9,8 @@ from unmix.arrays import solve
 from unmix.models.grouping import Grouping
 from unmix.models.step import Borrowed, Estimate, Place
 from unmix.models.steps.borrowing import Borrowing
-from unmix.models.steps.brightness_range import BrightnessRange
 from unmix.models.steps.draws import Draw, Draws
+from unmix.models.steps.fitted_brightness import FittedBrightness
 from unmix.models.steps.levelling import Levelling
 from unmix.models.steps.sharpening import Sharpening
 from unmix.models.steps.uncertainty import Uncertainty
@@ -55,12 +55,12 @@ def plan_area(draft: ModelDraft) -> None:
         return
     classes = Grouping(np.unique(draft.classes, return_inverse=True)[1])
     _level_and_weigh(draft, classes, pixels)
-    draft.add(BrightnessRange())
     if not draft.options.draws:
+        draft.add(FittedBrightness(Draw(np.arange(len(plain.endmembers)))))
         return
 
     draws = _library_draws(draft, classes, random)
-    draft.add(Draws(draws))
+    _add_draws(draft, draws)
     least_variance, separation = _SMALL_SAMPLE_DEVIATION**2, _class_separation(draft, classes)
     if len(pixels) < _LEAST_SAMPLE:
         draft.note(f"With under {_LEAST_SAMPLE} pixels, the draws use the library alone.")
@@ -135,6 +135,11 @@ def _library_draws(draft: ModelDraft, classes: Grouping, random: np.random.Gener
     return tuple(map(Draw, draw_evenly(members, _SPECTRA_PER_DRAW, count, random)))
 
 
+def _add_draws(draft: ModelDraft, draws: tuple[Draw, ...]) -> None:
+    draft.add(FittedBrightness(draws[0]))
+    draft.add(Draws(draws))
+
+
 def _class_separation(draft: ModelDraft, classes: Grouping) -> float:
     """Return the squared distances of the class means from their centre, summed, in the solver's units."""
     means = _class_means(draft.model.transform(draft.model.endmembers, before=Place.CAP), classes)
@@ -167,7 +172,7 @@ def _borrow_pixels(
     used = np.unique(np.concatenate(chosen))
     draft.add(Borrowing(Borrowed(pixels[used], Sharpening(classes, _BORROWED_SHARPENING).sharpened(pilot[used]))))
     pairs = zip(draws, chosen, strict=True)
-    draft.add(Draws(tuple(draw._replace(borrowed=np.searchsorted(used, np.unique(own))) for draw, own in pairs)))
+    _add_draws(draft, tuple(draw._replace(borrowed=np.searchsorted(used, np.unique(own))) for draw, own in pairs))
     draft.decisions["borrowed_pixels"] = len(used)
     draft.note(f"The draws also use {len(used)} of the scene's own pixels, as the mixtures that the library finds.")
 
