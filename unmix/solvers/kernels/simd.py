@@ -140,6 +140,27 @@ def sqrt(lowering: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def inverse_root(lowering: Any, vector: Any) -> Any:
+    """Return 1 / √x to within a few roundings, for positive float64 values."""
+
+    def emit(builder: Any, value: Any) -> Any:
+        if vector.lanes != 8:
+            root = lowering.llvm_function(builder, "sqrt", vector, value)
+            return builder.fmul(builder.fdiv(ir.Constant(vector.llvm, [1.0] * vector.lanes), value), root)
+        # AVX-512 gives 14 bits at once, and each of Newton's steps doubles them.
+        mask, half = ir.Constant(ir.IntType(8), -1), ir.Constant(vector.llvm, [0.5] * 8)
+        kind = ir.FunctionType(vector.llvm, [vector.llvm, vector.llvm, mask.type])
+        rough = lowering.cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx512.rsqrt14.pd.512")
+        result, less_half = builder.call(rough, [value, value, mask]), builder.fneg(builder.fmul(half, value))
+        for _ in range(2):
+            error = lowering.llvm_function(builder, "fmuladd", vector, builder.fmul(less_half, result), result, half)
+            result = lowering.llvm_function(builder, "fmuladd", vector, result, error, result)
+        return result
+
+    return lowering.lowered(vector, (vector,), emit)
+
+
+@intrinsic
 def minimum(lowering: Any, first: Any, second: Any) -> Any:
     return lowering.lowered(first, (first, first), lowering.lesser)
 

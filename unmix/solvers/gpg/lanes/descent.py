@@ -16,7 +16,17 @@ from unmix.solvers.gpg.lanes.supports import (
 )
 from unmix.solvers.gpg.lanes.updates import advance, remove
 from unmix.solvers.kernels.compilation import routine
-from unmix.solvers.kernels.simd import Vector, fma, lanes_below, maximum, minimum, splat_pixels, sqrt, where
+from unmix.solvers.kernels.simd import (
+    Vector,
+    fma,
+    inverse_root,
+    lanes_below,
+    maximum,
+    minimum,
+    splat_pixels,
+    sqrt,
+    where,
+)
 
 
 @routine
@@ -78,11 +88,10 @@ def _tangent_step(supports: Supports, top: int, weight: Vector) -> tuple[int, Ve
     half, lowest, square = splat_pixels(0.5), splat_pixels(0.0), splat_pixels(0.0)
     put(supports.work, top, splat_pixels(0.0))
     for slot in range(top):
-        abundance = get(x, slot) + splat_pixels(TINY)
-        reciprocal = half / abundance  # which need not wait for the root
-        slope = weight * reciprocal * sqrt(abundance)
+        factor = inverse_root(get(x, slot) + splat_pixels(TINY))
+        slope = half * weight * factor
         put(supports.work, slot, slope)
-        put(curvatures, slot, slope * reciprocal)
+        put(curvatures, slot, slope * (half * factor * factor))
     multiply(supports.inverse, top, supports.work, change)
     for slot in range(top):
         aim = get(supports.target, slot) - get(change, slot)

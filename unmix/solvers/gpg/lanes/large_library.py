@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unmix.solvers.gpg.coarse_product import pack_panels, project_coarsely, round_to_float32
-from unmix.solvers.gpg.gram import Gram, GramArrays, open_gram, project
+from unmix.solvers.gpg.gram import PRICING_WIDTH, Gram, GramArrays, open_gram, project
 from unmix.solvers.gpg.lanes.active_set import take_step
 from unmix.solvers.gpg.lanes.groups import begin_group, end_group
 from unmix.solvers.gpg.lanes.matrices import put
@@ -57,6 +57,7 @@ class LargeLibrary:
             lowest=aligned_zeros(PIXEL_LANES, 2, WIDE_LANES32, dtype=np.float32),
             weights=aligned_zeros(supports.capacity, PIXEL_LANES, dtype=np.float32),
         )
+        workspace.gradient[:] = np.inf  # half a block of padding may never be written
         for part, pixels in batches(spectra):
             _solve_large(gram, self._panels, self._diagonal, workspace, parameters, pixels, solution.rows(part))
         return solution
@@ -119,5 +120,5 @@ def _project(gram: Gram, panels: np.ndarray, workspace: _Workspace, rows: int) -
         project(gram, centred, rows, address(workspace.cross))
         round_to_float32(address(workspace.cross), rows * gram.stride, coarse_cross)
     for row in range(rows):
-        for padding in range(gram.spectrum_count, gram.stride):
+        for padding in range(gram.spectrum_count, (gram.spectrum_count - 1 | PRICING_WIDTH // 2 - 1) + 1):
             coarse_cross[row * gram.stride + padding] = NEVER_PRICED

@@ -38,6 +38,7 @@ from unmix.solvers.kernels.simd import (
 # Rounding seldom reaches this share of its bound. If it does, the step finds no descent and gives the lane up.
 _LIKELY_SHARE = 0.25
 _CONTENDING_SHARE = 0.02  # about the usual rounding. A wrong ranking changes only the order in which spectra join.
+_HALF_WIDTH = PRICING_WIDTH // 2
 
 
 class Pricing(NamedTuple):
@@ -114,7 +115,8 @@ def _update_gradient(gram: Gram, supports: Supports, pricing: Pricing, matrix: P
     members, weights = ahead(supports.members, lane), ahead(pricing.weights, lane)
     lowest = splat_wide(np.float32(np.inf))
     zero = blocks = splat_wide(np.float32(0.0))
-    for at in range(0, gram.stride, PRICING_WIDTH):
+    whole = (gram.spectrum_count + _HALF_WIDTH - 1) // PRICING_WIDTH * PRICING_WIDTH
+    for at in range(0, whole, PRICING_WIDTH):
         s0 = s1 = s2 = s3 = zero
         for member in range(0, size * PIXEL_LANES, PIXEL_LANES):
             row, weight = ahead(matrix, members[member] * gram.stride + at), splat_wide(weights[member])
@@ -131,6 +133,16 @@ def _update_gradient(gram: Gram, supports: Supports, pricing: Pricing, matrix: P
         low = minimum(minimum(s0, s1), minimum(s2, s3))
         blocks = where(lanes_below(low, lowest), splat_wide(np.float32(at)), blocks)
         lowest = minimum(low, lowest)
+    if whole < gram.spectrum_count:  # the last block is at most half full
+        s0 = s1 = zero
+        for member in range(0, size * PIXEL_LANES, PIXEL_LANES):
+            row, weight = ahead(matrix, members[member] * gram.stride + whole), splat_wide(weights[member])
+            s0, s1 = fma(weight, load_wide(row, 0), s0), fma(weight, load_wide(row, WIDE_LANES32), s1)
+        s0, s1 = s0 - load_wide(cross, whole), s1 - load_wide(cross, whole + WIDE_LANES32)
+        store(gradient, whole, s0)
+        store(gradient, whole + WIDE_LANES32, s1)
+        blocks = where(lanes_below(minimum(s0, s1), lowest), splat_wide(np.float32(whole)), blocks)
+        lowest = minimum(minimum(s0, s1), lowest)
     store(pricing.lowest, 2 * lane * WIDE_LANES32, lowest)
     store(pricing.lowest, (2 * lane + 1) * WIDE_LANES32, blocks)
 
