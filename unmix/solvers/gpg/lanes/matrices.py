@@ -51,18 +51,32 @@ def row_start(row: int) -> int:
 @routine
 def multiply(matrix: Pointer, top: int, vector: Pointer, result: Pointer) -> None:
     """Set `result` to matrix · vector. Rows are taken in pairs, so `vector` must be zero in slot `top`."""
-    for row in range(0, top, 2):
-        upper = ahead(matrix, row_start(row) * PIXEL_LANES)
-        lower = ahead(upper, (row + 1) * PIXEL_LANES)
-        first, second = get(vector, row), get(vector, row + 1)
-        # Even and odd columns have sums of their own, so that neither waits for the other.
-        even = get(upper, row) * first, get(lower, row) * first
-        odd = get(lower, row) * second, get(lower, row + 1) * second
-        for pair in range(row >> 1):
-            even = _multiply_column(upper, lower, 2 * pair, vector, first, second, even, result)
-            odd = _multiply_column(upper, lower, 2 * pair + 1, vector, first, second, odd, result)
-        put(result, row, even[0] + odd[0])
-        put(result, row + 1, even[1] + odd[1])
+    # The first rows are spelt out, since their loops and addresses would cost more than their arithmetic.
+    _multiply_rows(matrix, 0, vector, result)
+    if top > 2:
+        _multiply_rows(matrix, 2, vector, result)
+    if top > 4:
+        _multiply_rows(matrix, 4, vector, result)
+    for row in range(6, top, 2):
+        _multiply_rows(matrix, row, vector, result)
+
+
+@routine
+def _multiply_rows(matrix: Pointer, row: int, vector: Pointer, result: Pointer) -> None:
+    upper = ahead(matrix, row_start(row) * PIXEL_LANES)
+    lower = ahead(upper, (row + 1) * PIXEL_LANES)
+    first, second = get(vector, row), get(vector, row + 1)
+    # Even and odd columns have sums of their own, so that neither waits for the other.
+    even = get(upper, row) * first, get(lower, row) * first
+    odd = get(lower, row) * second, get(lower, row + 1) * second
+    if row > 0:
+        even = _multiply_column(upper, lower, 0, vector, first, second, even, result)
+        odd = _multiply_column(upper, lower, 1, vector, first, second, odd, result)
+    for pair in range(1, row >> 1):
+        even = _multiply_column(upper, lower, 2 * pair, vector, first, second, even, result)
+        odd = _multiply_column(upper, lower, 2 * pair + 1, vector, first, second, odd, result)
+    put(result, row, even[0] + odd[0])
+    put(result, row + 1, even[1] + odd[1])
 
 
 @routine
