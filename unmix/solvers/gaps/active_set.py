@@ -8,7 +8,7 @@ from unmix.solvers.gaps.transform import LEAST_KEPT
 from unmix.solvers.gpg.active_set import add_spectrum, minimise
 from unmix.solvers.gpg.gram import Gram, product
 from unmix.solvers.gpg.lazy_rows import LazyRows, fill_row
-from unmix.solvers.gpg.start import MOST_FOR_FULL_START, start
+from unmix.solvers.gpg.start import LARGEST_TRACE, MOST_FOR_FULL_START, start
 from unmix.solvers.gpg.support import Support, apply_inverse, pivot, rebuild_inverse, wipe
 from unmix.solvers.kernels.compilation import routine
 from unmix.solvers.kernels.simd import (
@@ -28,7 +28,6 @@ from unmix.solvers.kernels.simd import (
 from unmix.solvers.kernels.vectors import add_scaled, dot, set_scaled
 
 _CLEAR_SLOPE = 1e-9  # a spectrum with less to offer is left to `minimise`, which tells it from rounding
-_LARGEST_TRACE = 1e7  # as in `full_inverse`
 
 
 @routine
@@ -82,7 +81,7 @@ def _invert_all(gram: Gram, rows: LazyRows, support: Support, inverse: np.ndarra
         trace += pivot(support, spectrum)
         widest = max(widest, gram.diagonal[spectrum] - 2.0 * product(gram, 0, spectrum) + gram.diagonal[0])
         support.coarse_cross[spectrum] = support.cross[spectrum]
-    if 0.0 < trace * widest < _LARGEST_TRACE:
+    if 0.0 < trace * widest < LARGEST_TRACE:
         return True
     wipe(support)
     return False

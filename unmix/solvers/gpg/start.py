@@ -12,7 +12,7 @@ from unmix.solvers.kernels.vectors import add_scaled, dot, set_scaled
 
 # Pixels use most of a library this small, so taking spectra out is quicker than putting them in.
 MOST_FOR_FULL_START = 18
-_LARGEST_TRACE = 1e7  # of P; it bounds the condition number
+LARGEST_TRACE = 1e7  # of P; it bounds the condition number
 
 
 def full_inverse(gram: GramArrays) -> np.ndarray:
@@ -20,7 +20,7 @@ def full_inverse(gram: GramArrays) -> np.ndarray:
     count, stride = gram.spectrum_count, support_stride(gram)
     if 1 < count <= min(MOST_FOR_FULL_START, gram.bands):
         inverse = np.zeros((count, stride))
-        if _fill_inverse(gram.spectra[:count] - gram.spectra[0], np.zeros((count, stride)), inverse) < _LARGEST_TRACE:
+        if _fill_inverse(gram.spectra[:count] - gram.spectra[0], np.zeros((count, stride)), inverse) < LARGEST_TRACE:
             return inverse
     return np.zeros((0, stride))
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from unmix.solvers.gpg.coarse_product import pack_panels, project_coarsely, round_to_float32
-from unmix.solvers.gpg.gram import PRICING_WIDTH, Gram, GramArrays, open_gram, project
+from unmix.solvers.gpg.gram import Gram, GramArrays, open_gram, project
 from unmix.solvers.gpg.lanes.active_set import take_step
 from unmix.solvers.gpg.lanes.groups import begin_group, end_group
 from unmix.solvers.gpg.lanes.matrices import put
-from unmix.solvers.gpg.lanes.pricing import Pricing, price, start_from_nearest
+from unmix.solvers.gpg.lanes.pricing import HALF_WIDTH, Pricing, price, start_from_nearest
 from unmix.solvers.gpg.lanes.supports import SupportsArrays, allocate_supports, open_supports
 from unmix.solvers.gpg.parameters import Parameters
 from unmix.solvers.gpg.pixel_batches import Pixels, batches, centre_tile
@@ -120,5 +120,5 @@ def _project(gram: Gram, panels: np.ndarray, workspace: _Workspace, rows: int) -
         project(gram, centred, rows, address(workspace.cross))
         round_to_float32(address(workspace.cross), rows * gram.stride, coarse_cross)
     for row in range(rows):
-        for padding in range(gram.spectrum_count, (gram.spectrum_count - 1 | PRICING_WIDTH // 2 - 1) + 1):
+        for padding in range(gram.spectrum_count, gram.spectrum_count + -gram.spectrum_count % HALF_WIDTH):
             coarse_cross[row * gram.stride + padding] = NEVER_PRICED

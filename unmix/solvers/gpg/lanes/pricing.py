@@ -38,7 +38,7 @@ from unmix.solvers.kernels.simd import (
 # Rounding seldom reaches this share of its bound. If it does, the step finds no descent and gives the lane up.
 _LIKELY_SHARE = 0.25
 _CONTENDING_SHARE = 0.02  # about the usual rounding. A wrong ranking changes only the order in which spectra join.
-_HALF_WIDTH = PRICING_WIDTH // 2
+HALF_WIDTH = PRICING_WIDTH // 2
 
 
 class Pricing(NamedTuple):
@@ -115,7 +115,7 @@ def _update_gradient(gram: Gram, supports: Supports, pricing: Pricing, matrix: P
     members, weights = ahead(supports.members, lane), ahead(pricing.weights, lane)
     lowest = splat_wide(np.float32(np.inf))
     zero = blocks = splat_wide(np.float32(0.0))
-    whole = (gram.spectrum_count + _HALF_WIDTH - 1) // PRICING_WIDTH * PRICING_WIDTH
+    whole = (gram.spectrum_count + HALF_WIDTH - 1) // PRICING_WIDTH * PRICING_WIDTH
     for at in range(0, whole, PRICING_WIDTH):
         s0 = s1 = s2 = s3 = zero
         for member in range(0, size * PIXEL_LANES, PIXEL_LANES):
