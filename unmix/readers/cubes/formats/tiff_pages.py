@@ -13,9 +13,9 @@ from unmix.readers.cubes.arrays.variable import ArraySource, Index
 from unmix.readers.cubes.band_tags import BandTags, names_of
 from unmix.readers.cubes.cube import Cube, Grid
 from unmix.readers.cubes.formats.gdal_raster import DAMAGED, opened_raster
-from unmix.readers.cubes.missing_values import declared_nodata
 from unmix.readers.cubes.raster_geolocation import with_raster_geolocation
 from unmix.readers.cubes.request import Request
+from unmix.readers.cubes.separate_bands import with_declarations
 from unmix.readers.cubes.side_header import raster_path, with_side_header
 from unmix.readers.gdal import files_behind, gdal_errors, grid_of, open_dataset
 from unmix.readers.limits import check_cube_size
@@ -28,12 +28,12 @@ _LEAST_BLOCK_PIXELS = 65_536
 
 @dataclass(frozen=True)
 class _Page:
-    offset: int  # of its directory, by which GDAL opens it without walking through the pages before it
+    directory: int  # its offset in the file, by which GDAL opens it without walking through the pages before it
     dtype: np.dtype
     tags: dict[str, str]
     label: str | None
-    gain: float
-    added: float
+    scale: float
+    offset: float
     nodata: float | None
 
 
@@ -71,7 +71,7 @@ def read(request: Request) -> Cube:
         check_cube_size(request.name, grid.height, grid.width, total := len(first.subdatasets))
         pages = [page for number in range(1, total + 1) if (page := _page(path, number, first.shape))]
     shape, dtype = (len(pages), grid.height, grid.width), np.result_type(*{page.dtype for page in pages})
-    reader = _PageReader(path.absolute(), tuple(page.offset for page in pages), dtype)
+    reader = _PageReader(path.absolute(), tuple(page.directory for page in pages), dtype)
     skipped = f"; {total - len(pages)} of another size are left out" if len(pages) < total else ""
     cube = Cube(
         name=request.name,
@@ -114,18 +114,4 @@ def _with_page_tags(cube: Cube, pages: list[_Page], shared: dict[str, str]) -> C
     # Writers also put a description of the whole file on the first page, or on each.
     names = names_of(labels, len(pages)) if all(labels) and len(set(labels)) > 1 else None
     tags = BandTags([page.tags for page in pages], shared)
-    wavelengths = tags.wavelengths(cube.name, names)
-    gain, offset = np.array([(page.gain, page.added) for page in pages]).T
-    nodata, band_nodata = declared_nodata([page.nodata for page in pages], [page.dtype for page in pages])
-    return replace(
-        cube,
-        wavelength_nm=wavelengths.centre_nm,
-        fwhm_nm=wavelengths.fwhm_nm,
-        good_bands=tags.good_bands(),
-        gain=gain if (gain != 1).any() else tags.gain(),
-        offset=offset if offset.any() else None,
-        nodata=nodata,
-        band_nodata=band_nodata,
-        band_names=names,
-        notes=(*cube.notes, *wavelengths.notes),
-    )
+    return with_declarations(replace(cube, band_names=names), pages, tags, tags.wavelengths(cube.name, names))

@@ -3,14 +3,11 @@
 from collections import Counter
 from dataclasses import replace
 
-import numpy as np
-
 from unmix.errors import InputError
 from unmix.notes import Note, listed
 from unmix.readers.cubes import dlr_products
 from unmix.readers.cubes.band_tags import BandTags
 from unmix.readers.cubes.cube import Cube
-from unmix.readers.cubes.formats.gdal_raster import declared_nodata
 from unmix.readers.cubes.formats.multispectral.band_file_names import band_labels, differing_words
 from unmix.readers.cubes.products.archive import is_archive
 from unmix.readers.cubes.products.band_stack import Raster, describe_raster, stack_bands
@@ -19,6 +16,7 @@ from unmix.readers.cubes.products.parts import RASTER_SUFFIXES, ArchivedFile, Pa
 from unmix.readers.cubes.products.quality_files import with_quality_files
 from unmix.readers.cubes.products.unpacked_image import read_archived_image
 from unmix.readers.cubes.request import Request
+from unmix.readers.cubes.separate_bands import with_declarations
 from unmix.readers.text.units import Wavelengths
 
 
@@ -47,23 +45,11 @@ def read(request: Request) -> Cube:
 
     wavelengths = _wavelengths(name, rasters, names)
     tags = BandTags([raster.tags for raster in rasters], {})
-    gain, offset = np.array([(raster.scale, raster.offset) for raster in rasters]).T
-    nodata, band_nodata = declared_nodata([each.nodata for each in rasters], [each.dtype for each in rasters])
     cube = stack_bands(name, "band files", rasters, names)
     text = f"{name} has a file for each band; {len(names):,} are read, in the order {listed(names, 13)}."
     if others := [part.place.name for place, part in enumerate(images) if place not in labels]:
         text += f" Left out as not named like them: {listed(others, 3)}."
-    cube = replace(
-        cube,
-        wavelength_nm=wavelengths.centre_nm,
-        fwhm_nm=wavelengths.fwhm_nm,
-        good_bands=tags.good_bands(),
-        gain=gain if (gain != 1).any() else tags.gain(),
-        offset=offset if offset.any() else None,
-        nodata=nodata,
-        band_nodata=band_nodata,
-        notes=(Note("bands", text), *cube.notes, *wavelengths.notes),
-    )
+    cube = with_declarations(replace(cube, notes=(Note("bands", text), *cube.notes)), rasters, tags, wavelengths)
     return with_quality_files(cube, layers, request.options)
 
 
