@@ -11,6 +11,7 @@ from unmix.models.steps.borrowing import Borrowing
 from unmix.models.steps.draws import Draw, Draws
 from unmix.models.steps.fitted_brightness import FittedBrightness
 from unmix.models.steps.levelling import Levelling
+from unmix.models.steps.shade import Shade
 from unmix.models.steps.sharpening import Sharpening
 from unmix.models.steps.uncertainty import Uncertainty
 from unmix.models.steps.weighting import Weighting
@@ -64,6 +65,14 @@ def test_a_fitted_brightness_absorbs_small_changes_of_light_only():
     np.testing.assert_allclose(found.abundances[:2], truth[:2], atol=1e-6)
     np.testing.assert_allclose(found.weights[2], simplex_least_squares(0.94 * SPECTRA, pixels[2]) * 0.94, atol=1e-6)
     np.testing.assert_allclose(found.misfit, np.sum((pixels - found.weights @ SPECTRA) ** 2, axis=1), atol=1e-9)
+
+
+def test_shade_takes_all_the_darkness_that_a_fitted_brightness_could_share():
+    truth, light = np.random.default_rng(0).dirichlet([1] * 4, 6), np.array([0.2, 0.5, 0.9, 0.97, 1.0, 1.05])
+    found = estimate([FittedBrightness(Draw(np.arange(4))), Shade()], truth @ SPECTRA * light[:, None])
+    np.testing.assert_allclose(found.extras["shade"], np.maximum(1 - light, 0), atol=1e-6)
+    np.testing.assert_allclose(found.abundances, truth, atol=1e-6)
+    np.testing.assert_allclose(found.weights, truth * light[:, None], atol=1e-6)
 
 
 def test_the_first_fit_of_brightness_uses_its_own_draw_and_the_others_use_theirs():

@@ -30,7 +30,10 @@ class FittedBrightness(Step):
 
         def estimate(pixels: np.ndarray) -> Estimate:
             pilot = estimate_first(pixels)
-            brightness = np.einsum("ps,s->p", pilot.abundances, factors)
+            brightness = np.einsum("ps,s->p", pilot.weights, factors)
+            if "shade" in pilot.extras:
+                # Shade and the darker copies fit equally well, so all of a pixel's darkness is left to shade.
+                brightness = np.maximum(brightness, 1)
             found = estimate_divided(pixels * (1 / brightness)[:, None])
             return replace(
                 found,
