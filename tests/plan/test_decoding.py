@@ -28,3 +28,17 @@ def test_pixels_decode_as_if_each_were_judged(dtype, bands):
             reflectance, state = map(np.concatenate, zip(*parts, strict=True))
             np.testing.assert_array_equal(state, expected)
             np.testing.assert_array_equal(reflectance, np.where(missing, np.nan, stored))
+
+
+@pytest.mark.parametrize("dtype", ["int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64"])
+def test_either_end_of_an_integer_type_can_be_nodata(dtype):
+    for end in (np.iinfo(dtype).min, np.iinfo(dtype).max):
+        stored = np.array([[3, 4, 5, 6, 7, end]], dtype)
+        reflectance, state = Decoding(np.arange(6), float(end)).apply(stored)
+        np.testing.assert_array_equal(reflectance, [[3, 4, 5, 6, 7, np.nan]])
+        assert state == PixelState.PARTIAL
+
+
+def test_a_fraction_equals_no_integer_and_bounds_them_from_above():
+    decoding = Decoding(np.arange(4), 7.5, largest=100.5)
+    assert decoding.missing(np.array([[7, 100, 101, -101]], np.int16)).tolist() == [[False, False, True, True]]

@@ -140,7 +140,8 @@ class Decoding:
 
 def _equals(stored: np.ndarray, value: np.ndarray | float) -> np.ndarray:
     """Compare integers with an integer where possible, since numpy would convert them all to float64."""
-    is_whole = stored.dtype.kind != "f" and isinstance(value, float) and value.is_integer()
+    # From 2⁵³ a float may have been rounded, as the nodata 2⁶³ - 1 is, so the integers must be rounded alike.
+    is_whole = stored.dtype.kind != "f" and isinstance(value, float) and value.is_integer() and abs(value) < 2**53
     return stored == (int(value) if is_whole else value)
 
 
