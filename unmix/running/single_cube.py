@@ -99,9 +99,7 @@ def _unmix_scene(
     also_read: Iterable[Path],
 ) -> tuple[Summary, bool]:
     folder = OutputFolder(path, [*input_files(cube, source, options), *also_read])
-    # A noise file is laid over a swath by the swath's own source, which must then stay as it is.
-    cube = cube if options.noise else remembering(cube)
-    run = Run(cube, source, folder, options, progress)
+    run = Run(remembering(cube), source, folder, options, progress)
     if options.dry_run:
         return run.describe(), False
     try:
