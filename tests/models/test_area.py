@@ -21,9 +21,10 @@ from unmix.solvers.solution import SolverSettings
 SPECTRA = smooth_spectra(4, seed=3)
 
 
-def estimate(steps, pixels, spectra=SPECTRA, classes=None):
+def estimate(steps, pixels, spectra=SPECTRA, classes=None, **settings):
     grouping = Grouping(np.arange(len(spectra)) if classes is None else np.array(classes))
-    return prepare_steps(steps, Problem(spectra, grouping, np.arange(40), SolverSettings(sparsity=0.0)))(pixels)
+    problem = Problem(spectra, grouping, np.arange(40), SolverSettings(sparsity=0.0, **settings))
+    return prepare_steps(steps, problem)(pixels)
 
 
 def run(pixels, library, **options):
@@ -73,6 +74,17 @@ def test_shade_takes_all_the_darkness_that_a_fitted_brightness_could_share():
     np.testing.assert_allclose(found.extras["shade"], np.maximum(1 - light, 0), atol=1e-6)
     np.testing.assert_allclose(found.abundances, truth, atol=1e-6)
     np.testing.assert_allclose(found.weights, truth * light[:, None], atol=1e-6)
+
+
+def test_a_cap_leaves_the_first_fit_both_copies_of_a_spectrum():
+    found = estimate([FittedBrightness(Draw(np.arange(4)))], 1.02 * SPECTRA, max_endmembers=1)
+    np.testing.assert_allclose(found.weights, 1.02 * np.eye(4), atol=1e-6)
+
+
+def test_a_first_fit_that_runs_out_of_steps_is_reported():
+    pixel = SPECTRA.mean(axis=0, keepdims=True)
+    assert estimate([], pixel, max_iter=1).converged.all()
+    assert not estimate([FittedBrightness(Draw(np.arange(4)))], pixel, max_iter=1).converged.any()
 
 
 def test_the_first_fit_of_brightness_uses_its_own_draw_and_the_others_use_theirs():

@@ -157,7 +157,7 @@ def test_the_median_variance_is_that_of_each_pixels_bands(covariance):
     np.testing.assert_allclose(MedianVariance(covariance, 10).relative(pixels), expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["default", "shade", "cover", "cap and shade", *PREPARED_FOR_EACH])
+@pytest.mark.parametrize("name", ["default", "shade", "cover", "cap and shade", "capped draws", *PREPARED_FOR_EACH])
 def test_complete_pixels_few_gaps_and_many_gaps_keep_their_order(name, either_solver):
     model, pixels = make_model(*(MODELS | PREPARED_FOR_EACH)[name]), with_gaps(SCENE.pixels[:2], [2, 0, 14, 1])
     pixels[3] *= -1  # which is all shade

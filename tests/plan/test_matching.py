@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import rasterio
 from affine import Affine
+from rasterio import warp
 from scenes import WAVELENGTHS, make_scene, notes_of, read_bands, read_raster, smooth_spectra, write_library, write_tiff
 from scipy.integrate import quad
 
@@ -194,6 +195,15 @@ def test_a_dry_run_explains_and_writes_nothing(command, pair, tmp_path):
 def test_areas(crs, transform, shape, km2):
     grid = Grid(*shape, transform, rasterio.CRS.from_user_input(crs).to_wkt())
     assert measure_pixel_areas(grid).within(grid.window).sum() / 1e6 == pytest.approx(km2, rel=5e-4)
+
+
+def test_a_tall_mercator_grid_has_the_area_of_its_zone_of_the_ellipsoid():
+    (right,), (top,) = warp.transform("EPSG:4326", "EPSG:3857", [1], [70])
+    grid = Grid(700, 10, Affine(right / 10, 0, 0, 0, -top / 700, top), rasterio.CRS.from_epsg(3857).to_wkt())
+    eccentricity, polar_radius = 0.0818191908, 6_356_752.314
+    sine = eccentricity * np.sin(np.radians(70))
+    zone = np.radians(1) * polar_radius**2 * (sine / (1 - sine**2) + np.arctanh(sine)) / (2 * eccentricity)
+    assert measure_pixel_areas(grid).within(grid.window).sum() == pytest.approx(zone, rel=1e-4)
 
 
 BERLIN = "scenes/berlin/library_berlin.sli"

@@ -85,10 +85,11 @@ def test_offset_and_mask_band(tmp_path):
     np.testing.assert_allclose(pixels_of(path), np.where(valid[..., None], COUNTS / 1e4 - 0.1, np.nan))
 
 
-def test_enmap_by_image_xml_or_folder(tmp_path):
+@pytest.mark.parametrize("ending", ["SPECTRAL_IMAGE.TIF", "Spectral_Image_cog.tiff"])
+def test_enmap_by_image_xml_or_folder(tmp_path, ending):
     stored = COUNTS.copy()
     stored[0] = -32768
-    image = write_tiff(tmp_path / "ENMAP01-L2A-SPECTRAL_IMAGE.TIF", stored, scale=1e4)
+    image = write_tiff(tmp_path / f"ENMAP01-L2A-{ending}", stored, scale=1e4)
     for path in (image, write_enmap_xml(tmp_path / "ENMAP01-L2A-METADATA.XML", WAVELENGTHS), tmp_path):
         np.testing.assert_allclose(pixels_of(path), np.where(stored == -32768, np.nan, COUNTS / 1e4))
         np.testing.assert_allclose(unmix.open_cube(path).wavelength, WAVELENGTHS)

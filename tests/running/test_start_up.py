@@ -12,7 +12,10 @@ import rasterio
 import unmix
 from unmix import cores
 from unmix.notes import logger
+from unmix.options import parse_options
 from unmix.readers.cubes.formats.gdal_raster import RasterLayout
+from unmix.readers.cubes.opening import read_scene
+from unmix.readers.cubes.remembered import remembering
 from unmix.readers.signatures import has_several_images
 from unmix.terminal.messages import Messages
 from unmix.terminal.plain_text import print_table
@@ -63,6 +66,13 @@ def test_a_small_scene_is_read_once_and_shared_between_workers(tmp_path, monkeyp
         with rasterio.open(tmp_path / str(workers) / "abundances.tif") as raster:
             results.append(raster.read())
     np.testing.assert_array_equal(*results)
+
+
+def test_writing_to_remembered_pixels_does_not_change_the_next_read():
+    cube = read_scene(SAMPLE[0], parse_options({}))
+    source, whole = remembering(cube).source, cube.grid.window
+    source.read(whole)[:] = 0
+    np.testing.assert_array_equal(source.read(whole), cube.source.read(whole))
 
 
 def test_a_table_lines_up_wide_letters_and_folds_long_names(capsys, monkeypatch):

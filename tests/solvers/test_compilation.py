@@ -195,6 +195,13 @@ def test_another_source_or_processor_has_its_own_entry(start_process, compiles, 
     assert compiles == ["object"] * 3
 
 
+@pytest.mark.parametrize("trait", ["NAME", "FEATURES"])
+def test_either_trait_of_the_processor_changes_the_key(monkeypatch, trait):
+    usual = disk_cache._toolchain()
+    monkeypatch.setattr(processor, trait, "another")
+    assert disk_cache._toolchain.__wrapped__() != usual
+
+
 def test_a_full_disk_or_no_folder_costs_only_the_caching(start_process, compiles, tmp_path, monkeypatch):
     def fill_disk(path, content):
         path.touch()

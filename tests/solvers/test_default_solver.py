@@ -72,6 +72,15 @@ def test_lanes_solve_nearly_all_pixels_and_agree_with_one_by_one(count, bands, s
     np.testing.assert_allclose(together.residual_square[solved], alone.residual_square[solved], atol=1e-8)
 
 
+@pytest.mark.parametrize("count", [32, 33, 48, 49, 64, 65, 96, 97, 160, 161])
+def test_lanes_find_the_last_spectrum_at_the_edges_of_their_pricing_blocks(count):
+    library, abundances = np.random.default_rng(0).random((count, 200)), 0.7 * np.eye(count)[:-1]
+    abundances[:, -1] = 0.3
+    found = GpgSolver(library, SolverSettings(sparsity=0.0)).run_in_lanes(abundances @ library)
+    assert found.converged.all()
+    np.testing.assert_allclose(found.abundances, abundances, atol=1e-7)
+
+
 @pytest.mark.parametrize("count", [7, 19])
 def test_rounding_drift_does_not_hide_a_spectrum_beside_a_far_brighter_one(count):
     random = np.random.default_rng(0)
