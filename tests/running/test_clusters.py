@@ -1,6 +1,8 @@
 """A cluster on loopback gives the result that threads give, and its failures are explained."""
 
 import errno
+import itertools
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,12 +13,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 from running.test_swaths import with_coordinates
 from scenes import make_scene, read_summary, write_library, write_pair
 
 import unmix
-from unmix.driver import packing
+from unmix.driver import packing, task
 from unmix.notes import logger
+from unmix.readers.gdal import gdal_errors
 from unmix.writers.store import BlockStore
 
 distributed = pytest.importorskip("distributed")
@@ -120,6 +124,50 @@ def test_a_full_disk_is_not_blamed_on_the_cluster(address, command, large_pair, 
             code, _, err = command(*large_pair, "--no-report", "--quiet", "--resume", "--scheduler", address)
         (error,) = err.splitlines()
         assert code == 1 and "writing failed (No space left on device)" in error
+
+
+@pytest.mark.parametrize("blocks_read", [0, 3])
+def test_a_worker_that_cannot_see_the_cube_is_explained_and_costs_no_block(
+    address, command, large_pair, tmp_path, monkeypatch, blocks_read
+):
+    saved, run_task, save = threading.Event(), task.run_task, BlockStore.save
+    started = itertools.count()
+
+    def in_gdal(*arguments):
+        if next(started) < blocks_read:
+            return run_task(*arguments)
+        assert not blocks_read or saved.wait(60)
+        with gdal_errors("cube.tif", "cannot be read", "Restore it."), rasterio.open(tmp_path / "lost.vrt") as lost:
+            return lost.read()
+
+    shutil.copy(large_pair[0], tmp_path / "lost.tif")
+    rasterio.shutil.copy(tmp_path / "lost.tif", tmp_path / "lost.vrt", driver="VRT")
+    (tmp_path / "lost.tif").unlink()
+    words = *large_pair, "--no-report", "--quiet", "--workers", "2", "--scheduler", address
+    with monkeypatch.context() as patch:
+        patch.setattr("unmix.driver.cluster._TASK_BLOCKS", 1)
+        patch.setattr("unmix.driver.cluster.run_task", in_gdal)
+        patch.setattr(BlockStore, "save", lambda *arguments: (save(*arguments), saved.set()))
+        code, _, err = command(*words)
+    (error,) = err.splitlines()
+    assert code == 2 and "cannot be read" in error and "at the same path" in error and "Unexpected" not in error
+    assert Path("cube_unmixed").exists() == bool(blocks_read)
+    assert command(*words, "--resume")[0] == 0
+    assert bool(read_summary("cube_unmixed")["running"]["resumed"]) == bool(blocks_read)
+
+
+def test_a_fault_of_a_workers_machine_is_not_blamed_on_the_connection(address, command, pair, monkeypatch):
+    def fail(*arguments):
+        raise OSError(errno.EMFILE, "Too many open files")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("unmix.driver.cluster.run_task", fail)
+        code, _, err = command(*pair, "--quiet", "--scheduler", address)
+    (error,) = err.splitlines()
+    assert code == 1 and "A worker failed" in error and "Too many open files" in error
+    monkeypatch.setattr("unmix.writers.report.content.gather_content", fail)
+    code, _, err = command(*pair, "--quiet", "--resume", "--scheduler", address)
+    assert code == 0 and "The report could not be made" in err and "Too many open files" in err
 
 
 def test_losing_every_worker_and_then_the_scheduler_is_explained(command, large_pair, monkeypatch):

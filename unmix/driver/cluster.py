@@ -3,6 +3,7 @@
 import logging
 import math
 import queue
+import socket
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -195,8 +196,21 @@ def _as_given(job: Job) -> Job:
 
 
 def _run_remotely(task: Callable[..., _Result], *inputs: Any) -> _Result:
-    with single_threaded_blas():
-        return task(*inputs)
+    """Run a task, and raise its faults in a form that the command can tell from those of the connection."""
+    failure: UnmixError
+    try:
+        with single_threaded_blas():
+            return task(*inputs)
+    except UnmixError as error:
+        kind = InputError if isinstance(error, InputError) else UnmixError
+        failure = kind(str(error)).with_traceback(error.__traceback__)
+    except OSError as error:
+        failure = UnmixError(
+            f"A worker failed on {socket.gethostname()} ({error}). Fix that machine's fault, and run again with "
+            "--resume."
+        )
+    # It is raised here to have no context. GDAL's errors do not unpickle, so dask would send a plain Exception.
+    raise failure
 
 
 def _solve_some(windows: Sequence[Window], job: Job) -> list[TaskResult]:

@@ -80,18 +80,20 @@ class Run:
             outputs = [*self._summary["rasters"], *self._summary.get("tables", ()), SUMMARY]
             self.folder.ownership().refuse_to_replace(outputs, self.options.overwrite)
             earlier_shape = self._keep_or_discard_blocks(job, earlier)
-            try:
-                with closing(BlockStore(self.folder.store_path)) as store:
-                    if earlier_shape is None:
-                        header = {"block_shape": layout.block_shape, "choices": describe_choices(job)}
-                        store.begin(self.request | header)
+            with closing(BlockStore(self.folder.store_path)) as store:
+                if earlier_shape is None:
+                    header = {"block_shape": layout.block_shape, "choices": describe_choices(job)}
+                    store.begin(self.request | header)
+                try:
                     self._solve(job, layout.workers, earlier_shape or layout.block_shape, store)
                     summary = self._write(job, layout.workers, store)
-            except InputError:
-                # Fixing the input will change it, so these blocks could never be resumed.
-                if earlier_shape is None:
-                    self.folder.discard_blocks()
-                raise
+                except InputError:
+                    # Fixing the input will change it, so these blocks could never be resumed. On a cluster, though,
+                    # the fault may be that of one worker, which cannot see the file.
+                    if earlier_shape is None and not (self._cluster and store.finished()):
+                        store.close()
+                        self.folder.discard_blocks()
+                    raise
         self.folder.publish()
         return summary
 
