@@ -1,5 +1,6 @@
 """Whenever a run is killed, its block store resumes. A copy of the folder at some moment is what a kill then leaves."""
 
+import errno
 import os
 import shutil
 import tarfile
@@ -89,6 +90,19 @@ def test_a_kill_while_version_1_is_upgraded_loses_no_block(command, copies_of_ru
         archive.extractall(tmp_path, filter="data")
     copies = [copy for copy in copies_of_run("interrupted", "--resume") if not (copy / "summary.json").exists()]
     assert len(copies) > 5 and all(resumed_blocks(command, copy, "interrupted") for copy in copies)
+
+
+def test_version_1_stays_until_its_copied_values_are_on_the_disk(command, tmp_path, monkeypatch):
+    def fail(values):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with tarfile.open(Path(__file__).with_name("format_version_1.tar.gz")) as archive:
+        archive.extractall(tmp_path, filter="data")
+    monkeypatch.setattr(ValuesFile, "sync", fail)
+    code, _, err = command(*WORDS, "-o", "interrupted", "--resume")
+    assert code == 1 and "No space left" in err
+    with closing(BlockStore("interrupted" / VALUES.with_suffix(""))) as store:
+        assert store.header()["format_version"] == 1
 
 
 def test_values_of_a_half_saved_block_give_their_space_back(half_done):

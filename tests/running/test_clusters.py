@@ -2,6 +2,7 @@
 
 import errno
 import itertools
+import re
 import shutil
 import signal
 import subprocess
@@ -15,11 +16,12 @@ import pytest
 import rasterio
 import rasterio.shutil
 from running.test_swaths import with_coordinates
-from scenes import make_scene, read_summary, write_library, write_pair
+from scenes import make_scene, read_summary, write_library, write_pair, write_tiff
 
 import unmix
 from unmix.driver import packing, task
 from unmix.notes import logger
+from unmix.plan import scene as scene_plan
 from unmix.readers.gdal import gdal_errors
 from unmix.writers.store import BlockStore
 
@@ -77,6 +79,34 @@ def test_workers_do_the_writing_and_give_the_same_files(address, tmp_path, monke
         assert remote[section] == local[section], section
     assert "report.html" in remote["files"] and any("Dask" in thread.name for thread in unpackers)
     assert not any(thread.name.startswith("unmix") for thread in unpackers)
+
+
+def test_blocks_that_a_task_had_no_room_for_are_sent_again(address, large_pair, tmp_path, monkeypatch):
+    monkeypatch.setattr("unmix.driver.cluster._TASK_BYTES", 1)
+    options = {"no_report": True, "workers": 4}
+    unmix.unmix_file(*large_pair, tmp_path / "threads", **options)
+    summary = unmix.unmix_file(*large_pair, tmp_path / "cluster", scheduler=address, **options)
+    assert summary["running"]["blocks"] > 4 and summary["pixels"]["valid"] == 120 * 100
+    assert_same_rasters(tmp_path / "cluster", tmp_path / "threads")
+
+
+def test_a_plan_that_needs_other_files_is_made_here_and_a_worker_draws_its_report(address, pair, tmp_path, monkeypatch):
+    truth = write_tiff(tmp_path / "truth.tif", make_scene().truth, descriptions=["m0", "m1", "m2", "m3"])
+    settle, planners = scene_plan.settle_endmembers, []
+    monkeypatch.setattr(
+        scene_plan, "settle_endmembers", lambda *given: (planners.append(threading.current_thread()), settle(*given))[1]
+    )
+    pictures = []
+    for name, scheduler in (("threads", None), ("cluster", address)):
+        unmix.unmix_file(*pair, tmp_path / name, truth=truth, scheduler=scheduler)
+        pictures.append(re.findall(r"data:image/[^\"]+", (tmp_path / name / "report.html").read_text("utf-8")))
+    assert planners == [threading.current_thread()] * 2 and pictures[0] and pictures[0] == pictures[1]
+
+
+def test_a_fault_of_the_input_is_worded_as_without_a_cluster(address, command, pair):
+    words = *pair, "--exclude", "300-2500", "--quiet"
+    alone = command(*words)
+    assert alone[0] == 2 and command(*words, "--scheduler", address) == alone
 
 
 def test_workers_write_a_swaths_coordinates(address, tmp_path):

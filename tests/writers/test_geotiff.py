@@ -2,8 +2,11 @@
 
 import itertools
 import os
-from contextlib import closing
+import struct
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,11 +16,14 @@ from scenes import UTM
 
 from unmix.driver.packing import PIECE_COLUMNS, pack_piece
 from unmix.driver.threads import map_on_threads
+from unmix.plan.matching.decoding import PixelState
 from unmix.readers.cubes.cube import Grid, Window
 from unmix.readers.gdal import open_dataset
 from unmix.writers.assembly import write_rasters
+from unmix.writers.fit_summary import FitSample
 from unmix.writers.geotiff import file as tiled_file
 from unmix.writers.geotiff.tiles import deflate_tiles
+from unmix.writers.gis.dominant import DominantMap
 from unmix.writers.rasters import Raster, describe_in_tags
 from unmix.writers.store import BlockStore
 
@@ -39,14 +45,21 @@ def describe(shape, is_placed=True, **more):
     return Raster("values", grid, names, [{"OF": name} for name in names], **more)
 
 
+@contextmanager
+def stored(folder, image, block=(100, PIECE_COLUMNS), layer="values"):
+    """Give a store of the image, with the last block saved first."""
+    with closing(BlockStore(folder / "blocks.sqlite", temporary=True)) as store:
+        for window in reversed(list(Window(0, 0, *image.shape[1:]).split(*block))):
+            valid = ~np.isnan(image[:, *window.slices]).all(axis=0)
+            store.save_pieces([pack_piece(window, valid, {layer: image[:, *window.slices][:, valid]})])
+        yield store
+
+
 def written(folder, image, block=(100, PIECE_COLUMNS), map_parts=map, part_bytes=10**7, **more):
-    """Save the image in blocks, the last first, and return the raster that is assembled from them."""
+    """Save the image in blocks, and return the raster that is assembled from them."""
     raster, staging = describe(image.shape, **more), folder / "staging"
     staging.mkdir(parents=True)
-    with closing(BlockStore(folder / "blocks.sqlite", temporary=True)) as store:
-        for window in reversed(list(raster.grid.window.split(*block))):
-            valid = ~np.isnan(image[:, *window.slices]).all(axis=0)
-            store.save_pieces([pack_piece(window, valid, {"values": image[:, *window.slices][:, valid]})])
+    with stored(folder, image, block) as store:
         write_rasters(staging, [raster], store, map_parts, part_bytes=part_bytes)
     assert [path.name for path in folder.rglob("*.*")] == ["values.tif"]
     return staging / "values.tif"
@@ -116,6 +129,59 @@ def test_the_file_does_not_depend_on_blocks_parts_or_threads(tmp_path, shape, co
     cut = written(tmp_path / "cut", image, (7, 100), threads, part_bytes=30_000, cog=cog)
     assert whole.read_bytes() == cut.read_bytes()
     np.testing.assert_array_equal(levels_in(cut)[0], image)
+
+
+def test_each_directory_is_aligned_and_whole_and_each_tile_is_framed(tmp_path):
+    """GDAL forgives all of this in a local file, but other readers and its own remote reads do not."""
+    image = np.random.default_rng(0).integers(0, 3, (1, 5, 600)).astype(np.float32)
+    path = written(tmp_path, image, cog=True, dtype="uint8", nodata=0, colour_table={1: (9, 8, 7, 255)})
+    content = path.read_bytes()
+    for number in (1, 2, 3):
+        with open_dataset(f"GTIFF_DIR:{number}:{path}") as level:
+            assert level.nodata == 0 and level.colormap(1)[1] == (9, 8, 7, 255)
+            directory, start, size = (
+                int(level.get_tag_item(item, "TIFF", 1))
+                for item in ("IFD_OFFSET", "BLOCK_OFFSET_0_0", "BLOCK_SIZE_0_0")
+            )
+        pointers = [
+            struct.unpack_from("<HHII", content, directory + 2 + 12 * entry) for entry in range(content[directory])
+        ]
+        assert directory % 2 == 0 and not any(offset % 2 for _, _, length, offset in pointers if length > 4)
+        tile = content[start : start + size]
+        assert content[start - 4 : start + size + 4] == struct.pack("<I", size) + tile + tile[-4:]
+
+
+def test_the_dominant_band_and_its_counts_do_not_depend_on_the_parts(tmp_path):
+    image = np.random.default_rng(0).integers(1, 9, (33, 3, 2051)).astype(np.float32)  # so that many are equal
+    image[:, 0, :5] = np.nan
+    dominant = DominantMap([{"name": f"m{band}", "colour": "#102030", "mean": 1} for band in range(len(image))])
+    raster = replace(describe(image.shape, cog=True), layer=dominant.layer)
+    with stored(tmp_path, image, layer=dominant.layer) as store:
+        write_rasters(tmp_path, [raster, dominant.raster(raster)], store, map, [dominant], part_bytes=1)
+    expected = np.where(np.isnan(image[0]), 0, image.argmax(axis=0) + 1)
+    np.testing.assert_array_equal(levels_in(tmp_path / "dominant.tif")[0][0], expected)
+    np.testing.assert_array_equal(dominant.counts, np.bincount(expected.ravel(), minlength=len(image) + 1)[1:])
+
+
+def test_the_thinned_maps_of_the_fit_keep_one_lattice_across_parts(tmp_path, monkeypatch):
+    monkeypatch.setattr("unmix.writers.fit_summary._MOST_PIXELS", 70_000)  # a stride of 3, which divides no part
+    image, plan = sparse_image(2, 261, 2053)[::-1], SimpleNamespace(layers={"diagnostics": ("rsnr_db", "rmse")})
+    raster = replace(describe(image.shape, cog=True), layer=FitSample.layer)
+    fit = FitSample(raster.grid, plan, {"states": dict.fromkeys(PixelState, 1)})
+    with stored(tmp_path, image, layer=fit.layer) as store:
+        write_rasters(tmp_path, [raster], store, map, [fit])
+    np.testing.assert_array_equal(fit.maps["rmse"], image[1, ::3, ::3])
+
+
+def test_a_store_that_was_read_finds_a_taller_piece_saved_later(tmp_path):
+    image = sparse_image(1, 12, 4)
+    with stored(tmp_path, image[:, :2]) as store:
+        store.read("values", range(1), Window(0, 0, 2, 4))
+        valid = ~np.isnan(image[0, 2:])
+        store.save_pieces([pack_piece(Window(2, 0, 10, 4), valid, {"values": image[:, 2:][:, valid]})])
+        assert [piece.window for piece in store.excerpt("values", range(1), Window(9, 0, 3, 4)).pieces] == [
+            (2, 0, 10, 4)
+        ]
 
 
 def test_a_large_cloud_optimised_file_is_a_bigtiff(tmp_path, monkeypatch):
