@@ -10,7 +10,7 @@ class Preset(NamedTuple):
 
 
 PRESETS = {
-    "area": Preset("is for land cover", {"draws": 10}),
+    "area": Preset("is for land cover", {"draws": 6}),
     "minerals": Preset("for a large library of which the scene holds few", {"prune": True, "spatial": True}),
     "powders": Preset("for grains mixed together", {"mixing": "intimate", "sparsity": 0.0}),
     "cover": Preset(

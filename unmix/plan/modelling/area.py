@@ -36,6 +36,8 @@ _SPECTRA_PER_DRAW = 66  # smaller draws fit too loosely, and larger ones differ 
 _MOST_CLASSES_FOR_ALL_DRAWS = 100  # with more, every draw is large, so fewer are made
 _LEAST_DRAWS = 3
 _BORROWED_PER_DRAW = 24
+# One number needs fewer spectra than the fractions do.
+_SPECTRA_FOR_BRIGHTNESS, _BORROWED_STEP_FOR_BRIGHTNESS = 18, 3
 _LEAST_FRACTION = 0.35  # a pixel is borrowed for a class that fills this much of it, so absent classes get none
 _MOST_PILOT_PRODUCTS = 300_000  # sampled pixels × spectra in a draw, which bounds the time to plan
 _SHARPENING = 1.1
@@ -60,7 +62,7 @@ def plan_area(draft: ModelDraft) -> None:
         return
 
     draws = _library_draws(draft, classes, random)
-    _add_draws(draft, draws)
+    _add_draws(draft, classes, draws)
     least_variance, separation = _SMALL_SAMPLE_DEVIATION**2, _class_separation(draft, classes)
     if len(pixels) < _LEAST_SAMPLE:
         draft.note(f"With under {_LEAST_SAMPLE} pixels, the draws use the library alone.")
@@ -135,8 +137,13 @@ def _library_draws(draft: ModelDraft, classes: Grouping, random: np.random.Gener
     return tuple(map(Draw, draw_evenly(members, _SPECTRA_PER_DRAW, count, random)))
 
 
-def _add_draws(draft: ModelDraft, draws: tuple[Draw, ...]) -> None:
-    draft.add(FittedBrightness(draws[0]))
+def _add_draws(draft: ModelDraft, classes: Grouping, draws: tuple[Draw, ...]) -> None:
+    """Add the draws, and before them a fit of brightness to an even part of the first."""
+    spectra, labels = draws[0].spectra, classes.band_of_spectrum[draws[0].spectra]
+    by_class = [spectra[labels == label] for label in np.unique(labels)]
+    most = math.ceil(_SPECTRA_FOR_BRIGHTNESS / len(by_class))
+    part = np.sort(np.concatenate([own[:: math.ceil(len(own) / most)] for own in by_class]))
+    draft.add(FittedBrightness(Draw(part, borrowed=draws[0].borrowed[::_BORROWED_STEP_FOR_BRIGHTNESS])))
     draft.add(Draws(draws))
 
 
@@ -172,7 +179,8 @@ def _borrow_pixels(
     used = np.unique(np.concatenate(chosen))
     draft.add(Borrowing(Borrowed(pixels[used], Sharpening(classes, _BORROWED_SHARPENING).sharpened(pilot[used]))))
     pairs = zip(draws, chosen, strict=True)
-    _add_draws(draft, tuple(draw._replace(borrowed=np.searchsorted(used, np.unique(own))) for draw, own in pairs))
+    draws = tuple(draw._replace(borrowed=np.searchsorted(used, np.unique(own))) for draw, own in pairs)
+    _add_draws(draft, classes, draws)
     draft.decisions["borrowed_pixels"] = len(used)
     draft.note(f"The draws also use {len(used)} of the scene's own pixels, as the mixtures that the library finds.")
 
