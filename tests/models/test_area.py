@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from planning import cube_of, plan_of
 from references import assert_on_simplex, simplex_least_squares
 from scenes import WAVELENGTHS, make_scene, read_raster, smooth_spectra, write_library, write_tiff
 
@@ -144,6 +145,16 @@ def test_area_beats_the_default_on_a_mismatched_scene_and_knows_its_error():
     assert np.mean(np.abs(error) <= 2 * area.uncertainty) > 0.85 and area.uncertainty.mean() < 0.15
     by_spectrum = run(pixels, library, per_spectrum=True).abundances.values
     np.testing.assert_allclose(by_spectrum.reshape(16, 16, 4, 6).sum(axis=-1), area.abundances, atol=1e-5)
+
+
+def test_brightness_is_fitted_to_few_spectra_but_some_of_every_class():
+    _, _, pixels = mismatched_scene()
+    classes = np.array(list("a" * 30 + "b" + "c" * 30 + "d"))
+    plan = plan_of(cube_of(pixels), unmix.Library(smooth_spectra(62), classes=classes), preset="area")
+    steps = {type(step): step for step in plan.model.steps}
+    part, first = steps[FittedBrightness].draw, steps[Draws].draws[0]
+    assert set(classes[part.spectra]) == set("abcd") and len(part.spectra) < len(first.spectra) / 2
+    assert set(part.borrowed) < set(first.borrowed) and len(part.borrowed)
 
 
 def test_rounding_the_cube_to_float32_hardly_changes_the_fractions():
