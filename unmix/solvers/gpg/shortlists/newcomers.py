@@ -7,7 +7,6 @@ import numpy as np
 
 from unmix.solvers.gpg.active_set import FLOAT32_ROUNDING
 from unmix.solvers.gpg.coarse_product import PANEL, pack_panels, product_rounding
-from unmix.solvers.gpg.gram import PRICING_WIDTH
 from unmix.solvers.gpg.pixel_batches import read_only
 from unmix.solvers.kernels.compilation import routine
 from unmix.solvers.kernels.simd import (
@@ -27,7 +26,7 @@ from unmix.solvers.kernels.simd import (
 )
 from unmix.solvers.kernels.vectors import dot
 
-NEWCOMERS = PRICING_WIDTH  # in a round, at most
+NEWCOMERS = 32  # in a round, at most; more would cost more in the shortlist's Gram matrix than they save in rounds
 _JOINING_SLOPE = 1e-10  # above the active set's own, so that an added spectrum always joins the support
 _CHUNK = 8 * PANEL  # spectra that are centred at a time, so that the library is never copied in float64
 

@@ -45,12 +45,12 @@ class _Workspace(NamedTuple):
 def solve_on_shortlists(
     library: WholeLibrary,
     sample: Solver,
-    spacing: int,
+    sampled: np.ndarray,
     parameters: Parameters,
     spectra: np.ndarray,
     own_bands: OwnBands = ALL_BANDS,
 ) -> Solution:
-    """Solve each of `spectra`, starting from its answer by `sample`, which holds every `spacing`th spectrum."""
+    """Solve each of `spectra`, starting from its answer by `sample`, which holds the `sampled` spectra."""
     solution, workspace = Solution.zeros(len(spectra), len(library.endmembers)), _allocate(library)
     for part, pixels in batches(spectra, _STARTED_PIXELS):
         starts = sample.run(spectra[part]).abundances
@@ -59,7 +59,7 @@ def solve_on_shortlists(
             batch = slice(first, first + _BATCH_PIXELS)
             held = pixels._replace(values=pixels.values[first * pixels.pixel_step :])
             own, rows = OwnBands(*(values[part][batch] for values in own_bands)), solution.rows(part).rows(batch)
-            _solve_batch(library, own, workspace, parameters, held, starts[batch], spacing, rows)
+            _solve_batch(library, own, workspace, parameters, held, starts[batch], sampled, rows)
     return solution
 
 
@@ -102,13 +102,13 @@ def _solve_batch(
     parameters: Parameters,
     pixels: Pixels,
     starts: np.ndarray,
-    spacing: int,
+    sampled: np.ndarray,
     solution: Solution,
 ) -> None:
     step, stride, x = space.centred.shape[1], space.gradients.shape[1], address(space.abundances)
     shortlist, residuals, gradients = address(space.shortlist), address(space.residuals), address(space.gradients)
     exact = Parameters(0.0, parameters.factor, parameters.tol, _MOST_EXACT_STEPS)
-    waiting = _begin_batch(library, own, space, pixels, starts, spacing, solution)
+    waiting = _begin_batch(library, own, space, pixels, starts, sampled, solution)
     for rounds_left in range(_MOST_ROUNDS, -1, -1):
         round_to_float32(residuals, waiting * step, address(space.coarse_residuals))
         project_coarsely(library.panels, address(space.coarse_residuals), step, waiting, gradients, stride)
@@ -163,7 +163,7 @@ def _begin_batch(
     space: _Workspace,
     pixels: Pixels,
     starts: np.ndarray,
-    spacing: int,
+    sampled: np.ndarray,
     solution: Solution,
 ) -> int:
     """Give each finite pixel its first members and a row, and return how many there are."""
@@ -174,9 +174,9 @@ def _begin_batch(
             write_nan(solution, pixel)
             continue
         length = space.sizes[pixel] = 0
-        for sampled in range(starts.shape[1]):
-            if starts[pixel, sampled] > 0.0:
-                space.shortlist[length], space.abundances[length] = sampled * spacing, starts[pixel, sampled]
+        for place in range(len(sampled)):
+            if starts[pixel, place] > 0.0:
+                space.shortlist[length], space.abundances[length] = sampled[place], starts[pixel, place]
                 length += 1
         _fetch_spectra(library, own, space, length, pixel)
         _keep_members(space, length, pixel, waiting)

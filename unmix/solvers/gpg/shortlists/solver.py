@@ -1,6 +1,5 @@
 """Solves pixels on shortlists, and under a cap searches the library for better members."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -26,11 +25,12 @@ class ShortlistSolver:
         self._squares = library.squares / library.scale / library.scale
         exact = replace(settings, sparsity=0.0, max_endmembers=None, max_iter=None)
         self._parameters = kernel_parameters(exact if settings.max_endmembers else settings, library.scale)
-        self._spacing = math.ceil(len(endmembers) / _SAMPLED)
-        self._sample = GpgSolver(library.endmembers[:: self._spacing], exact)
+        # A regular spacing could fall in step with a library's own order, and miss whole materials.
+        self._sampled = np.sort(np.random.default_rng(0).permutation(len(endmembers))[:_SAMPLED])
+        self._sample = GpgSolver(library.endmembers[self._sampled], exact)
 
     def run(self, spectra: np.ndarray) -> Solution:
-        solution = solve_on_shortlists(self.library, self._sample, self._spacing, self._parameters, spectra)
+        solution = solve_on_shortlists(self.library, self._sample, self._sampled, self._parameters, spectra)
         if self._settings.max_endmembers:
             for index in np.flatnonzero(~np.isnan(solution.residual_square)):
                 self._cap(spectra[index].astype(np.float64), solution.rows(slice(index, index + 1)))
@@ -38,7 +38,7 @@ class ShortlistSolver:
 
     def run_on_own_bands(self, spectra: np.ndarray, own_bands: OwnBands) -> Solution:
         """Solve pixels that each lack some bands. There must be no cap."""
-        return solve_on_shortlists(self.library, self._sample, self._spacing, self._parameters, spectra, own_bands)
+        return solve_on_shortlists(self.library, self._sample, self._sampled, self._parameters, spectra, own_bands)
 
     def _cap(self, pixel: np.ndarray, row: Solution) -> None:
         """Replace the pixel's exact λ = 0 answer in `row` with its answer under the cap."""
