@@ -29,7 +29,7 @@ import unmix
 
 SIDE = 1000
 MULTISPECTRAL_SHAPE = (6000, 5000)
-CLUSTER_SHAPE = (4000, 2000)
+CLUSTER_SHAPE = (4000, 4000)
 SAMPLES = Path(__file__).resolve().parent.parent / "data_samples"
 PLACE = {"crs": "EPSG:32611", "transform": rasterio.Affine(30, 0, 0, 0, -30, 4e6), "bigtiff": "if_safer"}
 PEER = """

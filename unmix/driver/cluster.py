@@ -108,7 +108,7 @@ class Cluster:
         """Yield the function's result for each part, in order."""
 
         def is_full(count: int, size: int) -> bool:
-            return count >= _TASKS_PER_THREAD * self._threads() or size > _MOST_BYTES_SENT
+            return count >= _TASKS_PER_THREAD * self.threads() or size > _MOST_BYTES_SENT
 
         return in_order(parts, lambda part: self._submit(partial(function, part)), self._fetch, is_full)
 
@@ -119,7 +119,7 @@ class Cluster:
         # The job is a task of its own, so that it travels once and is computed again if its worker dies.
         shared = self._submit(partial(_as_given, job)) if windows else None
         while waiting or running:
-            most = _TASKS_PER_THREAD * self._threads()
+            most = _TASKS_PER_THREAD * self.threads()
             while waiting and len(running) < most:
                 # Tasks shrink towards the end, so that the workers finish together.
                 offered = [waiting.popleft() for _ in range(min(math.ceil(len(waiting) / most), _TASK_BLOCKS))]
@@ -148,10 +148,10 @@ class Cluster:
         with self._explained():
             arriving = asyncio.run_coroutine_threadsafe(gather(), self._client.loop.asyncio_loop)
             while not futures.wait([arriving], _POLL_SECONDS).done:
-                self._threads()
+                self.threads()
             return arriving.result()
 
-    def _threads(self) -> int:
+    def threads(self) -> int:
         """Return the number of the workers' threads, but at least one. Warn when the last has gone."""
         if time.monotonic() - self._counted_at >= _POLL_SECONDS:
             with self._explained():

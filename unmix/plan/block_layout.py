@@ -20,6 +20,7 @@ _LEAST_BLOCK_PIXELS = 1024
 # Saving a block costs a few milliseconds whatever its size, so blocks are larger where pixels are quick to solve.
 _FULL_BLOCK_PIXELS = (16384, 262144)
 _BLOCK_VALUES = 8_000_000  # pixels × (bands + spectra), for each draw
+_CLUSTER_FACTOR = 8  # on that, because one process saves the blocks of all of a cluster's workers
 _LEAST_SHARED_PIXELS = 4096  # of a part of a block that is cut up to give each worker some
 _SLAB_PIXELS = 32768
 
@@ -32,7 +33,7 @@ class Layout:
     notes: tuple[Note, ...] = ()
 
 
-def choose_layout(cube: Cube, plan: Plan, options: Options) -> Layout:
+def choose_layout(cube: Cube, plan: Plan, options: Options, cluster_threads: int = 0) -> Layout:
     wanted = options.workers or usable_cores()
     budget = max((options.memory or _DEFAULT_MEMORY) - _PROGRAM_BYTES, _CHUNK_BYTES)
     held, unpacked = _bytes_per_pixel(cube, plan)
@@ -46,16 +47,17 @@ def choose_layout(cube: Cube, plan: Plan, options: Options) -> Layout:
         notes = (Note("workers", text),)
     share = max(budget // workers - _CHUNK_BYTES, _CHUNK_BYTES)
 
-    target = cube.grid.height * cube.grid.width // (workers * _BLOCKS_PER_WORKER)
+    target = cube.grid.height * cube.grid.width // (max(workers, cluster_threads) * _BLOCKS_PER_WORKER)
     full = _BLOCK_VALUES // (sum(plan.model.endmembers.shape) * (options.draws or 1))
-    target = min(max(target, _LEAST_BLOCK_PIXELS), max(full, _FULL_BLOCK_PIXELS[0]), _FULL_BLOCK_PIXELS[1])
+    full = max(full * (_CLUSTER_FACTOR if cluster_threads else 1), _FULL_BLOCK_PIXELS[0])
+    target = min(max(target, _LEAST_BLOCK_PIXELS), full, _FULL_BLOCK_PIXELS[1])
     most = share * 3 // 4 // held
     if small_block := SOLVERS[options.solver].block_pixels:
         target = most = small_block
     shape = _block_shape(native, cube.grid.width, min(target, most), most, plan.model.halo)
     if is_small(cube) and not cube.remote_files and not plan.model.halo:
         shape = _shared_out(shape, cube.grid, workers)
-    slab_pixels = max(min(share // 4 // unpacked, _SLAB_PIXELS), 16)
+    slab_pixels = max(min(share // 4 // unpacked, _SLAB_PIXELS * (_CLUSTER_FACTOR if cluster_threads else 1)), 16)
     return Layout(shape, slab_pixels, workers, notes)
 
 

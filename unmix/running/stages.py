@@ -124,7 +124,7 @@ class Run:
     def _plan(self) -> tuple[Job, Layout]:
         with self._stage("plan"):
             plan, self._library = self._make_plan()
-            layout = choose_layout(self.cube, plan, self.options)
+            layout = choose_layout(self.cube, plan, self.options, self._cluster.threads() if self._cluster else 0)
             has_maps = self.cube.sample_names is None and not self.options.no_report
             preview = choose_preview(self.cube.grid, plan) if has_maps else None
             job = Job(self.cube, plan, layout.slab_pixels, measure_pixel_areas(self.cube.grid), preview)
