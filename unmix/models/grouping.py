@@ -16,6 +16,11 @@ class Grouping:
         return np.unique(self.band_of_spectrum)
 
     @cached_property
+    def column_of_spectrum(self) -> np.ndarray:
+        """The column of `total` that each spectrum counts towards."""
+        return np.searchsorted(self.bands, self.band_of_spectrum)
+
+    @cached_property
     def _membership(self) -> np.ndarray | None:
         if np.array_equal(self.bands, self.band_of_spectrum):
             return None

@@ -37,6 +37,10 @@ class Problem:
     borrowed: Borrowed | None = None
     is_draw: bool = False  # the spectra were chosen already, so no draws are made from them
 
+    def ungrouped(self, endmembers: np.ndarray) -> "Problem":
+        """Return a problem with the same bands and settings, in which each of these spectra is an output of its own."""
+        return Problem(endmembers, Grouping(np.arange(len(endmembers))), self.bands, self.settings)
+
     def transformed(self, transform: Callable[[np.ndarray], np.ndarray]) -> "Problem":
         """Return the problem with this function applied to all its spectra."""
         borrowed = self.borrowed and self.borrowed._replace(spectra=transform(self.borrowed.spectra))

@@ -20,7 +20,7 @@ _LEAST_BLOCK_PIXELS = 1024
 # Saving a block costs a few milliseconds whatever its size, so blocks are larger where pixels are quick to solve.
 _FULL_BLOCK_PIXELS = (16384, 262144)
 _BLOCK_VALUES = 8_000_000  # pixels × (bands + spectra), for each draw
-_CLUSTER_FACTOR = 8  # on that, because one process saves the blocks of all of a cluster's workers
+_CLUSTER_FACTOR = 8  # on blocks and slabs, because one process saves those of all of a cluster's workers
 _LEAST_SHARED_PIXELS = 4096  # of a part of a block that is cut up to give each worker some
 _SLAB_PIXELS = 32768
 
@@ -49,7 +49,8 @@ def choose_layout(cube: Cube, plan: Plan, options: Options, cluster_threads: int
 
     target = cube.grid.height * cube.grid.width // (max(workers, cluster_threads) * _BLOCKS_PER_WORKER)
     full = _BLOCK_VALUES // (sum(plan.model.endmembers.shape) * (options.draws or 1))
-    full = max(full * (_CLUSTER_FACTOR if cluster_threads else 1), _FULL_BLOCK_PIXELS[0])
+    growth = _CLUSTER_FACTOR if cluster_threads else 1
+    full = max(full * growth, _FULL_BLOCK_PIXELS[0])
     target = min(max(target, _LEAST_BLOCK_PIXELS), full, _FULL_BLOCK_PIXELS[1])
     most = share * 3 // 4 // held
     if small_block := SOLVERS[options.solver].block_pixels:
@@ -57,7 +58,7 @@ def choose_layout(cube: Cube, plan: Plan, options: Options, cluster_threads: int
     shape = _block_shape(native, cube.grid.width, min(target, most), most, plan.model.halo)
     if is_small(cube) and not cube.remote_files and not plan.model.halo:
         shape = _shared_out(shape, cube.grid, workers)
-    slab_pixels = max(min(share // 4 // unpacked, _SLAB_PIXELS * (_CLUSTER_FACTOR if cluster_threads else 1)), 16)
+    slab_pixels = max(min(share // 4 // unpacked, _SLAB_PIXELS * growth), 16)
     return Layout(shape, slab_pixels, workers, notes)
 
 

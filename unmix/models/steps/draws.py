@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unmix.models.grouping import Grouping
 from unmix.models.step import Estimate, Estimator, Place, Prepare, Problem, Step
 from unmix.solvers.kernels.compilation import kernel
 
@@ -41,7 +40,7 @@ class Draws(Step):
         spectra, count, grouping = len(problem.endmembers), len(draws), problem.grouping
         stands_for = problem.borrowed.stands_for if problem.borrowed else np.zeros((0, spectra))
         places = [np.concatenate([own, spectra + draw.borrowed]) for own, draw in zip(rows, draws, strict=True)]
-        outputs = _Outputs(np.searchsorted(grouping.bands, grouping.band_of_spectrum), grouping.total(stands_for))
+        outputs = _Outputs(grouping.column_of_spectrum, grouping.total(stands_for))
 
         def estimate(pixels: np.ndarray) -> Estimate:
             sums, squares = (np.zeros((len(pixels), size)) for size in (spectra + len(stands_for), len(grouping.bands)))
@@ -72,8 +71,7 @@ def spectra_of(draw: Draw, problem: Problem) -> np.ndarray:
 def _prepare_draw(problem: Problem, inner: Prepare, draw: Draw) -> Estimator:
     if problem.borrowed:
         # The steps inside treat each spectrum alike, so a borrowed pixel needs no output band of its own.
-        endmembers = spectra_of(draw, problem)
-        drawn = Problem(endmembers, Grouping(np.arange(len(endmembers))), problem.bands, problem.settings)
+        drawn = problem.ungrouped(spectra_of(draw, problem))
     else:
         drawn = problem.with_spectra(problem.rows_of(draw.spectra))
     if draw.band_weights is None:

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unmix.models.grouping import Grouping
 from unmix.models.step import Estimate, Estimator, Place, Prepare, Problem, Step
 from unmix.models.steps.draws import Draw, spectra_of
 
@@ -25,7 +24,7 @@ class FittedBrightness(Step):
         spectra = spectra_of(self.draw, problem)
         factors = np.repeat([1 - _RANGE, 1 + _RANGE], len(spectra))
         offered, settings = factors[:, None] * np.vstack([spectra] * 2), replace(problem.settings, sparsity=0.0)
-        first = Problem(offered, Grouping(np.arange(len(offered))), problem.bands, settings, is_draw=True)
+        first = replace(problem.ungrouped(offered), settings=settings, is_draw=True)
         estimate_first, estimate_divided = inner(first.with_cap(None)), inner(problem)
 
         def estimate(pixels: np.ndarray) -> Estimate:

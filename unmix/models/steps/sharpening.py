@@ -31,4 +31,4 @@ class Sharpening(Step):
         ranked = -np.sort(-self.factor * fractions, axis=1)
         cut = np.max((ranked.cumsum(axis=1) - 1) / np.arange(1, ranked.shape[1] + 1), axis=1, keepdims=True)
         ratios = np.maximum(self.factor * fractions - cut, 0) / np.where(fractions > 0, fractions, 1)
-        return abundances * ratios[:, np.searchsorted(self.classes.bands, self.classes.band_of_spectrum)]
+        return abundances * ratios[:, self.classes.column_of_spectrum]

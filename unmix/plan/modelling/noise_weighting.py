@@ -28,7 +28,7 @@ def weigh_by_stated_noise(draft: ModelDraft, stated: StatedNoise, sample: NoiseS
     has_free_brightness = "brightness" in model.diagnostics
     part = PixelNoise(
         endmembers=endmembers,
-        groups=np.searchsorted(model.grouping.bands, model.grouping.band_of_spectrum),
+        groups=model.grouping.column_of_spectrum,
         factors=factors,
         typical=np.median(noise, axis=0) if hapke else stated.typical,
         brightest=BRIGHTEST if has_free_brightness else 1.0 if Shade in steps else None,

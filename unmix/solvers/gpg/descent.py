@@ -24,7 +24,7 @@ from unmix.solvers.sphere import proximal_step
 
 GRAM_ROUNDING = 1e-16
 TINY = 1e-100
-SERIES_TERMS = 2
+SERIES_TERMS = 2  # `lanes.descent` spells out as many
 SLOWEST_RATIO = 0.9  # of one term to the last
 MOST_CORRECTED = 200  # steps; after them only plain ones, which cannot cycle
 _SUFFICIENT_DECREASE = 1e-5  # the paper's γ₂, here relative to the Gram entries
