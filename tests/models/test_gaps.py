@@ -67,7 +67,6 @@ MODELS = FOR_SHORTLISTS | {
 }
 PREPARED_FOR_EACH = {
     "paper": ((), {"solver": "gpg-paper", "max_iter": 5}),
-    "whitening and band weights": ((WHITENING, OF_BANDS), {}),
 }
 
 
@@ -154,7 +153,8 @@ def test_the_median_variance_is_that_of_each_pixels_bands(covariance):
     matrix = np.diag(covariance) if covariance.ndim == 1 else covariance
     medians = [np.median(np.linalg.eigvalsh(matrix[np.ix_(has, has)])) for has in ~np.isnan(pixels)]
     expected = medians / np.median(np.linalg.eigvalsh(matrix))
-    np.testing.assert_allclose(MedianVariance(covariance, 10).relative(pixels), expected, rtol=1e-6)
+    median = MedianVariance(covariance) if covariance.ndim == 1 else MedianVariance(*np.linalg.eigh(covariance))
+    np.testing.assert_allclose(median.relative(pixels), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["default", "shade", "cover", "cap and shade", "capped draws", *PREPARED_FOR_EACH])

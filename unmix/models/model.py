@@ -8,7 +8,7 @@ import numpy as np
 
 from unmix.models.gaps.patterns import by_pattern
 from unmix.models.grouping import Grouping
-from unmix.models.step import Estimate, Estimator, Place, Problem, Step, prepare_steps
+from unmix.models.step import Estimate, Estimator, Place, Problem, Step, joined, prepare_steps
 from unmix.models.steps.smoothing import RADIUS, Smoother
 from unmix.solvers.measures import FitMeasures, FitMeter, measure_fitted
 from unmix.solvers.solution import SolverSettings
@@ -77,7 +77,7 @@ class Model:
             parts += [
                 (rows, self._estimate_on_fewer_bands(pixels[rows])) for rows in by_pattern(np.isnan(pixels), left)
             ]
-        return _joined(parts, len(pixels))
+        return joined(parts, len(pixels))
 
     def fitted(self, estimate: Estimate) -> np.ndarray:
         """Return the fitted spectra, in reflectance."""
@@ -121,20 +121,3 @@ class Model:
         fitted = np.full(pixels.shape, np.nan)
         fitted[:, bands] = found.fitted
         return replace(found, fitted=fitted)
-
-
-def _joined(parts: list[tuple[np.ndarray, Estimate]], count: int) -> Estimate:
-    """Put each part's estimate in the rows that come with it. A later part replaces an earlier one."""
-
-    def join(values: list[Any]) -> Any:
-        if values[0] is None:
-            return None
-        whole = np.empty((count, *values[0].shape[1:]), values[0].dtype)
-        for (rows, _), part in zip(parts, values, strict=True):
-            whole[rows] = part
-        return whole
-
-    found = [estimate for _, estimate in parts]
-    names = (field.name for field in fields(Estimate) if field.name != "extras")
-    arrays = {name: join([getattr(each, name) for each in found]) for name in names}
-    return Estimate(**arrays, extras={name: join([each.extras[name] for each in found]) for name in found[0].extras})

@@ -6,10 +6,10 @@ number of times, and change the estimate on its way out.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum, auto
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -79,6 +79,23 @@ class Estimate:
         before, after = (share * (1 - share) for share in map(grouping.total, (self.abundances, abundances)))
         rate = np.divide(after, before, out=np.ones_like(before), where=before > 1e-9)
         return replace(self, abundances=abundances, spread=self.spread * rate)
+
+
+def joined(parts: list[tuple[np.ndarray, Estimate]], count: int) -> Estimate:
+    """Put each part's estimate in the rows that come with it. A later part replaces an earlier one."""
+
+    def join(values: list[Any]) -> Any:
+        if values[0] is None:
+            return None
+        whole = np.empty((count, *values[0].shape[1:]), values[0].dtype)
+        for (rows, _), part in zip(parts, values, strict=True):
+            whole[rows] = part
+        return whole
+
+    found = [estimate for _, estimate in parts]
+    names = (field.name for field in fields(Estimate) if field.name != "extras")
+    arrays = {name: join([getattr(each, name) for each in found]) for name in names}
+    return Estimate(**arrays, extras={name: join([each.extras[name] for each in found]) for name in found[0].extras})
 
 
 Estimator = Callable[[np.ndarray], Estimate]

@@ -11,12 +11,12 @@ from functools import partial
 import numpy as np
 
 from unmix.models.gaps.brightness import prepare_brightness
-from unmix.models.gaps.whitening import with_gaps
+from unmix.models.gaps.whitening import GapWhitening, relative_variance
 from unmix.models.step import Estimate, Estimator, Problem, Step
 from unmix.models.steps.albedo import Albedo
 from unmix.models.steps.borrowing import Borrowing
 from unmix.models.steps.cap import CappedMean, with_capped_fit
-from unmix.models.steps.draws import Draws
+from unmix.models.steps.draws import Draw, Draws, problem_of
 from unmix.models.steps.finer_grains import FinerGrains
 from unmix.models.steps.fitted_brightness import FittedBrightness
 from unmix.models.steps.illumination import Illumination
@@ -32,13 +32,14 @@ from unmix.models.steps.whole_fit import WholeFitWithSpread
 from unmix.solvers.gaps.large_library import LargeGapSolver
 from unmix.solvers.gaps.median_variance import MedianVariance
 from unmix.solvers.gaps.solver import MOST_SPECTRA, GapSolver
-from unmix.solvers.gaps.transform import UNIT_VECTORS, Directions, Transform
+from unmix.solvers.gaps.transform import Transform
+from unmix.solvers.gaps.whitened import UNIT_VECTORS, Directions
 from unmix.solvers.solution import SolverSettings
 
-_PASS_GAPS = {Albedo, Borrowing, Draws, FinerGrains, FittedBrightness, MassShares, RareSpectra, Sharpening}
+_PASS_GAPS = {Albedo, Borrowing, FinerGrains, FittedBrightness, MassShares, RareSpectra, Sharpening}
 _SHADING = {Illumination, Shade}
-_WITH_OWN_FORMS = {CappedMean, FreeBrightness, Levelling, Normalizing, Uncertainty, Weighting, WholeFitWithSpread}
-_KNOWN_STEPS = _PASS_GAPS | _SHADING | _WITH_OWN_FORMS
+_WITH_OWN_FORMS = {CappedMean, Draws, Levelling, Uncertainty, Weighting, WholeFitWithSpread}
+_KNOWN_STEPS = _PASS_GAPS | _SHADING | {FreeBrightness, Normalizing} | _WITH_OWN_FORMS
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,8 @@ class _Outside:
     has_shade: bool = False
 
     def with_band_weights(self, weights: np.ndarray) -> "_Outside":
-        return replace(self, unweighted=lambda spectra: self.unweighted(spectra / weights))
+        directions = self.directions.with_weights(weights) if len(self.directions.vectors) else self.directions
+        return replace(self, directions=directions, unweighted=lambda spectra: self.unweighted(spectra / weights))
 
     def transform_of(self, endmembers: np.ndarray) -> Transform:
         shares = None
@@ -63,10 +65,12 @@ class _Outside:
         # The shade step cannot compare shapes over a pixel's own bands, so it is left enough light not to try.
         return Transform(self.directions, shares, self.power, 2 * ALL_SHADE * self.has_shade)
 
-    def with_gaps(self, spectra: np.ndarray, missing: np.ndarray) -> np.ndarray:
-        if not len(self.directions.vectors):
+    def with_gaps_of(self, pixels: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+        """Return the spectra as pixels that lack the same bands as these."""
+        missing, bands = self.directions.missing(pixels), len(self.directions.vectors)
+        if not bands:
             return np.where(missing, np.nan, spectra)
-        return with_gaps(spectra, missing, self.directions.vectors[:, : spectra.shape[1]])
+        return self.directions.with_gaps(spectra, missing, pixels[:, 2 * bands :])
 
 
 def prepare_for_gaps(steps: Sequence[Step], problem: Problem) -> Estimator | None:
@@ -76,20 +80,9 @@ def prepare_for_gaps(steps: Sequence[Step], problem: Problem) -> Estimator | Non
     """
     if problem.settings.solver == "fcls":
         problem = replace(problem, settings=replace(problem.settings, solver="gpg", sparsity=0.0))
-    return _chain(steps, _Outside(), problem) if _allows_gaps(steps, problem.settings) else None
-
-
-def _allows_gaps(steps: Sequence[Step], settings: SolverSettings) -> bool:
-    if settings.solver != "gpg" or {*map(type, steps)} - _KNOWN_STEPS:
-        return False
-    weightings = [step for step in steps if isinstance(step, Weighting)]
-    # A whitened band is a mixture that depends on the gaps, so a weight on it would too.
-    return not (any(step.covariance.ndim == 2 for step in weightings) and any(map(_weighs_bands, steps)))
-
-
-def _weighs_bands(step: Step) -> bool:
-    draws = step.draws if isinstance(step, WholeFitWithSpread) else step
-    return isinstance(draws, Draws) and any(draw.band_weights is not None for draw in draws.draws)
+    if problem.settings.solver != "gpg" or {*map(type, steps)} - _KNOWN_STEPS:
+        return None
+    return _chain(steps, _Outside(), problem)
 
 
 def _chain(steps: Sequence[Step], outside: _Outside, problem: Problem) -> Estimator:
@@ -100,48 +93,53 @@ def _chain(steps: Sequence[Step], outside: _Outside, problem: Problem) -> Estima
         power = step.power if isinstance(step, Levelling) else 1.0
         return prepare_brightness(step, problem, partial(inner, replace(outside, power=power)))
     if isinstance(step, Weighting):
-        return _prepare_weighting(step, outside, problem, inner)
+        if step.covariance.ndim == 2:
+            return _prepare_whitening(GapWhitening(step.covariance), steps[1:], outside, problem)
+        inside = outside.with_band_weights(step.transform(np.ones(len(problem.bands))))
+        inside = replace(inside, relative_variance=MedianVariance(step.covariance).relative)
+        return step.prepare(problem, partial(inner, inside))
     if isinstance(step, WholeFitWithSpread):
         return _with_spread(inner(outside, problem), _chain([step.draws, *steps[1:]], outside, problem))
     if isinstance(step, CappedMean):
         return _prepare_capped_mean(outside, problem, inner(outside, problem.with_cap(None)))
     if isinstance(step, Uncertainty):
         return step.prepare(problem, lambda inside: _with_own_misfit(outside, inner(outside, inside)))
-    if _weighs_bands(step):
-        return step.prepare(problem, lambda drawn: inner(outside.with_band_weights(_gains(problem, drawn)), drawn))
+    if isinstance(step, Draws) and not problem.is_draw:
+        return step.mean_of(partial(_prepare_draw, outside, problem, inner), problem)
     return step.prepare(problem, partial(inner, replace(outside, has_shade=type(step) in _SHADING)))
 
 
-def _prepare_weighting(
-    step: Weighting, outside: _Outside, problem: Problem, inner: Callable[[_Outside, Problem], Estimator]
+def _prepare_whitening(
+    whitening: GapWhitening, inner_steps: Sequence[Step], outside: _Outside, problem: Problem
 ) -> Estimator:
-    bands = len(problem.bands)
-    if step.covariance.ndim == 1:
-        inside = outside.with_band_weights(step.transform(np.ones(bands)))
-    else:
-        whitening = step.transform(np.eye(bands))
-        colouring = np.linalg.inv(whitening)
-        inside = replace(outside, directions=Directions.of(whitening), unweighted=lambda spectra: spectra @ colouring)
-    median_variance = MedianVariance(step.covariance, inside.directions.most_gaps(bands))
-    inside = replace(inside, relative_variance=median_variance.relative)
-    if step.covariance.ndim == 1:
-        return step.prepare(problem, partial(inner, inside))
-    estimate_whitened = inner(inside, problem.transformed(lambda spectra: spectra @ whitening))
+    inside = replace(
+        outside, directions=whitening.directions, unweighted=whitening.coloured, relative_variance=relative_variance
+    )
+    needs_scale = _is_penalty_given(problem.settings) or any(isinstance(step, Uncertainty) for step in inner_steps)
+    return whitening.around(_chain(inner_steps, inside, problem.transformed(whitening.whitened)), needs_scale)
 
-    def estimate(pixels: np.ndarray) -> Estimate:
-        missing = np.isnan(pixels)
-        return estimate_whitened(with_gaps(np.where(missing, 0, pixels) @ whitening, missing, whitening))
 
-    return estimate
+def _prepare_draw(
+    outside: _Outside, problem: Problem, inner: Callable[[_Outside, Problem], Estimator], draw: Draw
+) -> Estimator:
+    """Prepare a draw. Weights after a whitening fall on the whitened bands of a complete pixel.
+
+    The missing values are then unknowns of the draw's fit. Without weights, that is the same as leaving them out.
+    """
+    drawn, weights = problem_of(draw, problem), draw.band_weights
+    if weights is None:
+        return inner(outside, drawn)
+    estimate = inner(outside.with_band_weights(weights), drawn)
+    return lambda pixels: estimate(pixels * np.append(weights, np.ones(pixels.shape[1] - len(weights))))
 
 
 def _prepare_capped_mean(outside: _Outside, problem: Problem, estimate_mean: Estimator) -> Estimator:
     fit_capped, transform = _prepare_solver(outside, problem), outside.transform_of(problem.endmembers)
 
     def estimate(pixels: np.ndarray) -> Estimate:
-        mean, missing = estimate_mean(pixels), np.isnan(pixels)
-        spectra = (mean.abundances * transform.scales(missing)) @ problem.endmembers
-        return with_capped_fit(mean, fit_capped(outside.with_gaps(spectra, missing)))
+        mean = estimate_mean(pixels)
+        spectra = (mean.abundances * transform.scales(outside.directions.missing(pixels))) @ problem.endmembers
+        return with_capped_fit(mean, fit_capped(outside.with_gaps_of(pixels, spectra)))
 
     return estimate
 
@@ -169,10 +167,9 @@ def _unsolved(spectra: int, pixels: np.ndarray) -> Estimate:
     return Estimate(equal, equal, np.zeros(len(pixels), dtype=bool), misfit=np.zeros(len(pixels)))
 
 
-def _gains(problem: Problem, drawn: Problem) -> np.ndarray:
-    """Return the weight that a draw of all the spectra gave to each band."""
-    before, after = (np.abs(each.endmembers).sum(axis=0) for each in (problem, drawn))
-    return np.divide(after, before, out=np.ones(len(before)), where=before > 0)
+def _is_penalty_given(settings: SolverSettings) -> bool:
+    """Return whether λ must be rescaled with the weighting. An automatic one follows the misfit by itself."""
+    return settings.sparsity not in ("auto", 0)
 
 
 def _prepare_solver(outside: _Outside, problem: Problem) -> Estimator:
@@ -181,8 +178,7 @@ def _prepare_solver(outside: _Outside, problem: Problem) -> Estimator:
         return partial(_unsolved, len(endmembers))
     kind = GapSolver if len(endmembers) <= MOST_SPECTRA else LargeGapSolver
     solver = kind(endmembers, settings, outside.transform_of(endmembers))
-    # An automatic λ follows the scale of the misfit by itself.
-    is_given = settings.sparsity not in ("auto", 0)
+    is_given = _is_penalty_given(settings)
 
     def estimate(pixels: np.ndarray) -> Estimate:
         solution = solver.run(pixels, 1 / outside.relative_variance(pixels) if is_given else np.ones(len(pixels)))

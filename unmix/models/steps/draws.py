@@ -1,5 +1,6 @@
 """Averages the solutions for several draws from the library, and gives their spread (`--draws`)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -31,9 +32,11 @@ class Draws(Step):
     gives_spread = True
 
     def prepare(self, problem: Problem, inner: Prepare) -> Estimator:
-        if problem.is_draw:
-            return inner(problem)
-        draws, prepare_draw = self.draws, partial(_prepare_draw, problem, inner)
+        return inner(problem) if problem.is_draw else self.mean_of(partial(_prepare_draw, problem, inner), problem)
+
+    def mean_of(self, prepare_draw: Callable[[Draw], Estimator], problem: Problem) -> Estimator:
+        """Return an estimator that averages those of the draws."""
+        draws = self.draws
         rows = [problem.rows_of(draw.spectra) for draw in draws]
         size = sum(12 * len(own) * (len(own) + 2 * len(problem.bands)) for own in rows)
         kept = list(map(prepare_draw, draws)) if size <= _KEPT_SOLVER_BYTES else None
@@ -68,16 +71,22 @@ def spectra_of(draw: Draw, problem: Problem) -> np.ndarray:
     return np.vstack([own, problem.borrowed.spectra[draw.borrowed]]) if problem.borrowed else own
 
 
-def _prepare_draw(problem: Problem, inner: Prepare, draw: Draw) -> Estimator:
+def problem_of(draw: Draw, problem: Problem) -> Problem:
+    """Return the problem on the draw's spectra, with its weights."""
     if problem.borrowed:
         # The steps inside treat each spectrum alike, so a borrowed pixel needs no output band of its own.
         drawn = problem.ungrouped(spectra_of(draw, problem))
     else:
         drawn = problem.with_spectra(problem.rows_of(draw.spectra))
+    weights = draw.band_weights
+    return drawn if weights is None else drawn.transformed(lambda spectra: spectra * weights[problem.bands])
+
+
+def _prepare_draw(problem: Problem, inner: Prepare, draw: Draw) -> Estimator:
+    estimate = inner(problem_of(draw, problem))
     if draw.band_weights is None:
-        return inner(drawn)
+        return estimate
     weights = draw.band_weights[problem.bands]
-    estimate = inner(drawn.transformed(lambda spectra: spectra * weights))
     return lambda pixels: estimate(pixels * weights)
 
 

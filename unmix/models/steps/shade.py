@@ -28,8 +28,9 @@ class Shade(Step):
             lit, shade = found.abundances[:, :-1].copy(), found.abundances[:, -1]
             # A pixel that is all shade is given to the spectrum nearest in shape.
             dark = np.flatnonzero(lit.sum(axis=1) < ALL_SHADE)
-            lit[dark] = 0
-            lit[dark, (pixels[dark] @ endmembers.T / lengths(endmembers)).argmax(axis=1)] = 1
+            if len(dark):
+                lit[dark] = 0
+                lit[dark, (pixels[dark] @ endmembers.T / lengths(endmembers)).argmax(axis=1)] = 1
             lit /= lit.sum(axis=1, keepdims=True)
             return replace(found, abundances=lit, weights=lit * (1 - shade[:, None]), extras={"shade": shade})
 

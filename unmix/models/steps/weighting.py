@@ -30,5 +30,9 @@ def _inverse_root(covariance: np.ndarray) -> np.ndarray:
     """Return the whitening, scaled to leave a typical residual as large as it was, so that λ keeps its meaning."""
     if covariance.ndim == 1:
         return np.sqrt(np.median(covariance) / covariance)
-    variances, axes = np.linalg.eigh(covariance)
+    return whitening_along(*np.linalg.eigh(covariance))
+
+
+def whitening_along(variances: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Return the symmetric whitening for a covariance with these eigenvalues and eigenvectors."""
     return (axes * np.sqrt(np.median(variances) / variances)) @ axes.T

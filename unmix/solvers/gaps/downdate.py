@@ -11,7 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unmix.solvers.gaps.elimination import (
+    Factors,
+    factorise,
+    gather_rows,
+    long_dot,
+    set_entries,
+    set_products,
+    stride_for,
+    subtract_earlier_rows,
+)
 from unmix.solvers.gaps.transform import LEAST_KEPT
+from unmix.solvers.gaps.whitened import Directions
 from unmix.solvers.gpg.gram import Gram
 from unmix.solvers.kernels.compilation import routine
 from unmix.solvers.kernels.simd import (
@@ -34,8 +45,8 @@ class BandTables(NamedTuple):
     """Holds what is known before any pixel. A table that does not apply has no rows."""
 
     coordinates: np.ndarray  # (bands, n): the products of the band's direction with the library
-    directions: np.ndarray  # these two are the fields of Directions
-    overlaps: np.ndarray
+    directions: Directions
+    centre_coordinates: np.ndarray  # (bands,): the same products with the library's centre, scaled as it is
     norm_shares: np.ndarray  # (bands, n): the band's share of each spectrum's squared norm
     power: float  # of the norm
     inverse: np.ndarray  # from `full_inverse`, if the spectra are not rescaled
@@ -47,7 +58,9 @@ class Downdate(NamedTuple):
     pattern: np.ndarray  # the number of missing bands, and then the bands
     vectors: np.ndarray  # V, and later V S
     scales: np.ndarray  # the diagonal of S
-    cholesky: np.ndarray  # of the missing directions' overlaps, with the pixel's coordinates in a last row
+    factors: Factors  # of the missing directions' overlaps
+    weighted: np.ndarray  # the missing directions, if they have weights
+    along: np.ndarray  # the pixel's coordinates
     is_filled: np.ndarray  # 1 or 0 for each row of the Gram matrix
 
 
@@ -72,45 +85,49 @@ def begin_gram(tables: BandTables, work: Downdate, whole: Gram, own: Gram, missi
 
 @routine
 def project_out(
-    tables: BandTables, work: Downdate, whole: Gram, missing: Pointer, count: int, pixel: Pointer, cross: Pointer
+    tables: BandTables, work: Downdate, whole: Gram, count: int, pixel: Pointer, products: Pointer, cross: Pointer
 ) -> float:
     """Turn `cross` into the products over the pixel's own bands, and return the square that the pixel loses.
 
-    With unit vectors for directions, the pixel must be zero in the missing bands, and so loses nothing.
+    With unit vectors for directions, the pixel must be zero in the missing bands, and so loses nothing. With others,
+    `products` has the centred pixel's product with each missing one, unless they have weights.
     """
     for at in range(0, whole.spectrum_count if len(tables.norm_shares) else 0, LANES):
         store(cross, at, load(address(work.scales), at) * load(cross, at))
-    if not len(tables.directions):
-        return 0.0
-    width = work.cholesky.shape[1]
-    along = ahead(address(work.cholesky), (len(work.cholesky) - 1) * width)
+    along, lost, width = address(work.along), 0.0, work.weighted.shape[1]
     clear(along, count)
-    for row in range(count):
-        factors = ahead(address(work.cholesky), row * width)
-        direction = ahead(address(tables.directions), missing[row] * tables.directions.shape[1])
-        along[row] = (dot(direction, pixel, whole.bands) - dot(factors, along, row)) / factors[row]
-        add_scaled(cross, -along[row], ahead(address(work.vectors), row * whole.stride), whole.spectrum_count)
-    return dot(along, along, count)
+    for row in range(count if len(tables.directions.vectors) else 0):
+        product, pivot = products[row], work.factors.pivots[row]
+        if len(tables.directions.weights):
+            product = long_dot(ahead(address(work.weighted), row * width), pixel, width)
+        along[row] = product - dot(ahead(address(work.factors.lower), row * stride_for(count)), along, row)
+        coordinate = along[row] / math.sqrt(pivot)
+        add_scaled(cross, -coordinate, ahead(address(work.vectors), row * whole.stride), whole.spectrum_count)
+        lost += coordinate * coordinate
+    return lost
 
 
 @routine
 def _set_vectors(tables: BandTables, work: Downdate, whole: Gram, missing: Pointer, count: int) -> None:
-    """Set V. Whitened directions are made orthonormal first, by Cholesky's factor of their overlaps."""
-    stride, vectors, width = whole.stride, address(work.vectors), work.cholesky.shape[1]
+    """Set V. Whitened directions are made orthonormal, by the factors of their overlaps."""
+    stride, vectors, directions, factors = whole.stride, address(work.vectors), tables.directions, work.factors
     for row in range(count):
-        band, vector = missing[row], ahead(vectors, row * stride)
-        set_scaled(vector, 1.0, ahead(address(tables.coordinates), band * stride), whole.spectrum_count)
-        if not len(tables.directions):
-            continue
-        factors = ahead(address(work.cholesky), row * width)
-        overlaps = ahead(address(tables.overlaps), band * whole.bands)
-        clear(factors, row + 1)
-        for earlier in range(row):
-            others = ahead(address(work.cholesky), earlier * width)
-            factors[earlier] = (overlaps[missing[earlier]] - dot(factors, others, earlier)) / others[earlier]
-            add_scaled(vector, -factors[earlier], ahead(vectors, earlier * stride), whole.spectrum_count)
-        factors[row] = math.sqrt(overlaps[band] - dot(factors, factors, row))
-        set_scaled(vector, 1.0 / factors[row], vector, whole.spectrum_count)
+        coordinates = ahead(address(tables.coordinates), missing[row] * stride)
+        set_scaled(ahead(vectors, row * stride), 1.0, coordinates, whole.spectrum_count)
+    if not len(directions.vectors):
+        return
+    if len(directions.weights):
+        gather_rows(directions.vectors, missing, count, address(directions.weights), address(work.weighted))
+        set_products(factors, address(work.weighted), address(work.weighted), count, work.weighted.shape[1])
+    else:
+        set_entries(factors, directions.overlaps, missing, count)
+    factorise(factors, count)
+    for row in range(1, count):
+        multipliers = ahead(address(factors.lower), row * stride_for(count))
+        subtract_earlier_rows(vectors, stride, row, multipliers, 0, whole.spectrum_count)
+    for row in range(count):
+        vector = ahead(vectors, row * stride)
+        set_scaled(vector, 1.0 / math.sqrt(factors.pivots[row]), vector, whole.spectrum_count)
 
 
 @routine

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from unmix.solvers.gaps.transform import LEAST_KEPT, Transform, padded_rows
+from unmix.solvers.gaps.transform import LEAST_KEPT, Transform, most_gaps
+from unmix.solvers.gaps.whitened import Directions, padded_rows
 from unmix.solvers.gpg.shortlists.own_bands import ALL_BANDS, OwnBands
 from unmix.solvers.gpg.shortlists.solver import ShortlistSolver
 from unmix.solvers.kernels.simd import padded
 from unmix.solvers.solution import Solution, SolverSettings
 
 _BATCH_PIXELS = 64
+_BATCH_VALUES = 4_000_000  # in the bases of whitened pixels
 # The solver's tolerances are relative to the library's spread over all bands. A pixel much closer than that to the
 # centre suggests that the spread lies in its missing bands.
 _LEAST_SQUARE = 1e-5
@@ -21,22 +23,27 @@ class LargeGapSolver:
     def run(self, spectra: np.ndarray, penalty_factors: np.ndarray) -> Solution:
         count, bands = self._solver.library.endmembers.shape
         solution, transform = Solution.zeros(len(spectra), count), self._transform
-        rows = np.flatnonzero(np.isnan(spectra).sum(axis=1) <= transform.directions.most_gaps(bands))
-        for first in range(0, len(rows), _BATCH_PIXELS):
-            batch = rows[first : first + _BATCH_PIXELS]
-            for whole, part in zip(solution, self._solve(spectra[batch], penalty_factors[batch]), strict=True):
+        missing = transform.directions.missing(spectra)
+        gaps = missing.sum(axis=1)
+        rows = np.flatnonzero(gaps <= most_gaps(bands))
+        basis_values = gaps[rows].max(initial=0) * transform.directions.vectors.shape[1]
+        size = min(1 + _BATCH_VALUES // max(basis_values, 1), _BATCH_PIXELS)
+        for first in range(0, len(rows), size):
+            batch = rows[first : first + size]
+            found = self._solve(spectra[batch, :bands], missing[batch], penalty_factors[batch])
+            for whole, part in zip(solution, found, strict=True):
                 whole[batch] = part
         if transform.least_light:
             solution.converged[solution.abundances[:, -1] > 1 - transform.least_light] = False
         solution.abundances[~solution.converged] = 1 / count
         return solution
 
-    def _solve(self, spectra: np.ndarray, penalty_factors: np.ndarray) -> Solution:
-        library, transform, missing = self._solver.library, self._transform, np.isnan(spectra)
+    def _solve(self, spectra: np.ndarray, missing: np.ndarray, penalty_factors: np.ndarray) -> Solution:
+        library, transform = self._solver.library, self._transform
         own = ALL_BANDS._replace(gaps=missing.sum(axis=1, dtype=np.int64), penalty_factors=penalty_factors)
-        centred, bands = np.where(missing, 0, spectra) - library.centre, spectra.shape[1]
+        centred, bands = spectra - library.centre, spectra.shape[1]
         if len(transform.directions.vectors):
-            own = own._replace(bases=_orthonormal_bases(transform.directions.vectors, missing))
+            own = own._replace(bases=_orthonormal_bases(transform.directions, missing))
             bases = own.bases[..., :bands]
             centred -= np.einsum("pg,pgb->pb", np.einsum("pgb,pb->pg", bases, centred), bases)
         else:
@@ -55,9 +62,10 @@ class LargeGapSolver:
         return is_accurate
 
 
-def _orthonormal_bases(directions: np.ndarray, missing: np.ndarray) -> np.ndarray:
+def _orthonormal_bases(directions: Directions, missing: np.ndarray) -> np.ndarray:
     """Return (pixels, most gaps, padded bands): a basis of each pixel's missing directions, and then zeros."""
-    bases = np.zeros((len(missing), missing.sum(axis=1).max(), directions.shape[1]))
+    bases = np.zeros((len(missing), missing.sum(axis=1).max(), directions.vectors.shape[1]))
+    weights = directions.weights if len(directions.weights) else 1.0
     for basis, lacks in zip(bases, missing, strict=True):
-        basis[: lacks.sum()] = np.linalg.qr(directions[lacks].T)[0].T
+        basis[: lacks.sum()] = np.linalg.qr((directions.vectors[lacks] * weights).T)[0].T
     return bases

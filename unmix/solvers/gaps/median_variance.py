@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unmix.solvers.gaps.transform import padded_rows
+from unmix.solvers.gaps.elimination import SPAN, Factors, allocate_rows, factorise, gather_rows, set_products
+from unmix.solvers.gaps.transform import most_gaps
+from unmix.solvers.gaps.whitened import padded_rows
 from unmix.solvers.gpg.pixel_batches import read_only
 from unmix.solvers.kernels.compilation import kernel, routine
-from unmix.solvers.kernels.simd import LANES, address, ahead, load, padded, splat, store
-from unmix.solvers.kernels.vectors import dot
+from unmix.solvers.kernels.simd import address, aligned_zeros, padded
 
 _TOLERANCE = 1e-7
 _SPLIT = 0.4999321  # a half could fall exactly on an eigenvalue of C
@@ -22,33 +23,32 @@ _SPLIT = 0.4999321  # a half could fall exactly on an eigenvalue of C
 class _Covariance(NamedTuple):
     eigenvalues: np.ndarray  # ascending, and padded with infinity
     axes: np.ndarray  # a row for each band, or none if C is diagonal
-    variances: np.ndarray  # the diagonal
+    variances: np.ndarray  # of each band, if C is diagonal
 
 
 class _Workspace(NamedTuple):
     missing: np.ndarray
-    weighted_axis: np.ndarray
-    factor: np.ndarray  # L and D of LDLᵀ
+    weights: np.ndarray  # of each eigenvalue
+    axes: np.ndarray  # the rows of the missing bands
+    weighted: np.ndarray
+    factors: Factors
 
 
 class MedianVariance:
-    def __init__(self, covariance: np.ndarray, most_gaps: int) -> None:
-        """Prepare for a matrix, or for a variance for each band."""
-        width, self._most_gaps = padded(len(covariance)), most_gaps
-        if covariance.ndim == 1:
-            variances, eigenvalues, axes = covariance, np.sort(covariance), np.zeros((0, 0))
-        else:
-            variances, (eigenvalues, axes) = covariance.diagonal(), np.linalg.eigh(covariance)
-        self._whole = float(np.median(eigenvalues))
-        eigenvalues = np.append(eigenvalues, np.full(width - len(covariance), np.inf))
-        self._covariance = _Covariance(eigenvalues, padded_rows(axes, width), read_only(variances))
+    def __init__(self, variances: np.ndarray, axes: np.ndarray | None = None) -> None:
+        """Prepare for a variance for each band, or for what `np.linalg.eigh` gives for a matrix."""
+        width, self._whole = padded(len(variances), SPAN), float(np.median(variances))
+        eigenvalues = np.append(np.sort(variances), np.full(width - len(variances), np.inf))
+        rows = padded_rows(np.zeros((0, 0)) if axes is None else axes, width)
+        self._covariance = _Covariance(eigenvalues, rows, read_only(variances))
 
     def relative(self, pixels: np.ndarray) -> np.ndarray:
         """Return each pixel's median as a multiple of that over all bands, or 1 if it lacks too many."""
-        medians, (eigenvalues, axes, _) = np.full(len(pixels), self._whole), self._covariance
-        size = self._most_gaps if len(axes) else 0
-        work = _Workspace(np.zeros(pixels.shape[1] + 1, np.int64), np.zeros(len(eigenvalues)), np.zeros((size, size)))
-        _find_medians(self._covariance, work, self._most_gaps, read_only(pixels), medians)
+        medians, bands, axes = np.full(len(pixels), self._whole), pixels.shape[1], self._covariance.axes
+        size = most_gaps(len(axes))
+        rows = allocate_rows(size, bands), allocate_rows(size, bands)
+        work = _Workspace(np.zeros(bands + 1, np.int64), aligned_zeros(axes.shape[1]), *rows, Factors.of(size))
+        _find_medians(self._covariance, work, most_gaps(bands), read_only(pixels), medians)
         return medians / self._whole
 
 
@@ -67,6 +67,10 @@ def _find_medians(
         if not is_new:
             medians[pixel] = medians[pixel - 1]
         elif count <= most:
+            if len(covariance.axes):
+                for index in range(len(work.weights)):
+                    work.weights[index] = 1.0
+                gather_rows(covariance.axes, address(work.missing), count, address(work.weights), address(work.axes))
             first, last, total = (bands - count - 1) // 2, (bands - count) // 2, 0.0
             for rank in range(first, last + 1):
                 total += _eigenvalue(covariance, work, count, rank)
@@ -91,21 +95,16 @@ def _eigenvalue(covariance: _Covariance, work: _Workspace, count: int, rank: int
 @routine
 def _lost_below(covariance: _Covariance, work: _Workspace, count: int, level: float) -> int:
     """Return how many fewer eigenvalues are below `level` without the missing bands."""
-    axes, width, weighted, lost = address(covariance.axes), len(work.weighted_axis), address(work.weighted_axis), 0
-    for row in range(count):
-        if not len(covariance.axes):
+    lost, width = 0, len(work.weights)
+    if not len(covariance.axes):
+        for row in range(count):
             lost += covariance.variances[work.missing[row]] < level
-            continue
-        for at in range(0, width, LANES):
-            distance = load(address(covariance.eigenvalues), at) - splat(level)
-            store(weighted, at, load(axes, work.missing[row] * width + at) / distance)
-        pivot = dot(weighted, ahead(axes, work.missing[row] * width), width)
-        for column in range(row):
-            value = dot(weighted, ahead(axes, work.missing[column] * width), width)
-            for inner in range(column):
-                value -= work.factor[row, inner] * work.factor[column, inner] * work.factor[inner, inner]
-            work.factor[row, column] = value / work.factor[column, column]
-            pivot -= value * work.factor[row, column]
-        work.factor[row, row] = pivot
-        lost += pivot < 0.0
+        return lost
+    for index in range(width):
+        work.weights[index] = 1.0 / (covariance.eigenvalues[index] - level)
+    gather_rows(covariance.axes, address(work.missing), count, address(work.weights), address(work.weighted))
+    set_products(work.factors, address(work.weighted), address(work.axes), count, width)
+    factorise(work.factors, count)
+    for row in range(count):
+        lost += work.factors.pivots[row] < 0.0
     return lost

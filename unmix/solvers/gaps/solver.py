@@ -1,8 +1,8 @@
 """Minimises the default solver's objective over the bands that each pixel has.
 
-Endmembers are (n, bands) and pixels (p, bands), with NaN in each band that a pixel lacks. The answers are those of a
-default solver prepared for each pixel's own bands, at a small part of the cost. A pixel that cannot be solved
-accurately in this way is left with equal abundances, and is not `converged`.
+Endmembers are (n, bands) and pixels (p, bands), with NaN in each band that a pixel lacks, or as `whitened` describes.
+The answers are those of a default solver prepared for each pixel's own bands, at a small part of the cost. A pixel that
+cannot be solved accurately in this way is left with equal abundances, and is not `converged`.
 """
 
 import math
@@ -12,7 +12,9 @@ import numpy as np
 
 from unmix.solvers.gaps.active_set import minimise_lazily
 from unmix.solvers.gaps.downdate import BandTables, Downdate, adopt_pattern, begin_gram, project_out
-from unmix.solvers.gaps.transform import Transform, padded_rows
+from unmix.solvers.gaps.elimination import Factors, allocate_rows
+from unmix.solvers.gaps.transform import Transform, most_gaps
+from unmix.solvers.gaps.whitened import padded_rows
 from unmix.solvers.gpg.gram import TILE, Gram, GramArrays, open_gram, prepare_gram, product, project
 from unmix.solvers.gpg.lazy_rows import LazyRows
 from unmix.solvers.gpg.one_by_one import complete_pixel
@@ -29,6 +31,7 @@ from unmix.solvers.kernels.simd import (
     aligned_zeros,
     first_lane,
     lanes_at_most,
+    lanes_below,
     load_wide,
     padded,
     splat_wide,
@@ -50,19 +53,21 @@ class _Workspace(NamedTuple):
     centred: np.ndarray
     products: np.ndarray
     missing: np.ndarray  # the bands, with their number in the last column
+    gap_products: np.ndarray  # of a whitened pixel with its missing directions
 
 
 class GapSolver:
     def __init__(self, endmembers: np.ndarray, settings: SolverSettings, transform: Transform) -> None:
         (count, bands), (directions, norm_shares, power, self._least_light) = endmembers.shape, transform
         gram = prepare_gram(endmembers) if norm_shares is None else _uncentred_gram(endmembers)
-        stride, spectra = gram.exact.shape[1], gram.spectra[:count, :bands].T
+        stride = gram.exact.shape[1]
         self._gram = gram._replace(diagonal=padded_rows(gram.diagonal[None, :count], stride)[0])
-        coordinates = directions.vectors[:, :bands] @ spectra if len(directions.vectors) else spectra
+        coordinates = directions.coordinates(np.vstack([gram.spectra[:count, :bands], gram.scale * gram.centre]))
+        of_library, of_centre = padded_rows(coordinates[:, :-1], stride), coordinates[:, -1].copy()
         shares = np.zeros((0, 0)) if norm_shares is None else padded_rows(norm_shares, stride)
         inverse = full_inverse(gram) if norm_shares is None else np.zeros((0, 0))
-        self._tables = BandTables(padded_rows(coordinates, stride), *directions, shares, float(power), inverse)
-        self._parameters, self._most_gaps = kernel_parameters(settings, gram.scale), directions.most_gaps(bands)
+        self._tables = BandTables(of_library, directions, of_centre, shares, float(power), inverse)
+        self._parameters = kernel_parameters(settings, gram.scale)
         cap = settings.max_endmembers
         self._cap = cap if cap and cap < count else count + 1
 
@@ -77,8 +82,8 @@ class GapSolver:
         return solution
 
     def _allocate(self) -> _Workspace:
-        gram, most = self._gram, self._most_gaps
-        count, stride, factors = gram.spectrum_count, gram.exact.shape[1], most if len(self._tables.directions) else 0
+        gram, directions, most = self._gram, self._tables.directions, most_gaps(self._gram.bands)
+        count, stride = gram.spectrum_count, gram.exact.shape[1]
         return _Workspace(
             own=gram._replace(
                 diagonal=aligned_zeros(stride),
@@ -89,7 +94,9 @@ class GapSolver:
                 pattern=np.zeros(most + 1, dtype=np.int64),
                 vectors=aligned_zeros(most, stride),
                 scales=np.ones(stride),
-                cholesky=np.zeros((factors + 1, padded(factors))),
+                factors=Factors.of(most if len(directions.vectors) else 0),
+                weighted=allocate_rows(most, len(directions.weights)),
+                along=aligned_zeros(padded(most + 1)),
                 is_filled=np.zeros(count, dtype=np.uint8),
             ),
             support=allocate_support(gram),
@@ -98,6 +105,7 @@ class GapSolver:
             centred=aligned_zeros(TILE, gram.spectra.shape[1]),
             products=aligned_zeros(TILE, stride),
             missing=np.zeros((TILE, gram.bands + 1), dtype=np.int64),
+            gap_products=np.zeros((TILE, gram.bands)),
         )
 
 
@@ -128,9 +136,12 @@ def _solve_with_gaps(
     for first in range(0, len(pixels), TILE):
         tile = min(TILE, len(pixels) - first)
         for row in range(tile):
-            observed = ahead(address(pixels), (first + row) * bands)
+            observed = ahead(address(pixels), (first + row) * pixels.shape[1])
             missing, target = ahead(address(space.missing), row * (bands + 1)), ahead(centred, row * step)
-            missing[bands] = _centre(observed, library, len(tables.directions) > 0, target, missing)
+            missing[bands] = _centre(observed, library, target, missing)
+            if len(tables.directions.vectors):
+                gap_products = ahead(address(space.gap_products), row * bands)
+                missing[bands] = _list_products(ahead(observed, bands), library, tables, gap_products, missing)
         project(whole, centred, tile, products)
 
         for row in range(tile):
@@ -144,7 +155,8 @@ def _solve_with_gaps(
                 is_sound = begin_gram(tables, work, whole, own, missing, count)
             if not is_sound:
                 continue
-            square = max(square - project_out(tables, work, whole, missing, count, target, cross), 0.0)
+            gap_products = ahead(address(space.gap_products), row * bands)
+            square = max(square - project_out(tables, work, whole, count, target, gap_products, cross), 0.0)
             solution.residual_square[pixel] = square
 
             rows = LazyRows(whole.exact, address(work.scales), address(work.vectors), count, address(work.is_filled))
@@ -158,7 +170,7 @@ def _solve_with_gaps(
 
 
 @routine
-def _centre(observed: Pointer, library: GramArrays, is_whitened: bool, centred: Pointer, missing: Pointer) -> int:
+def _centre(observed: Pointer, library: GramArrays, centred: Pointer, missing: Pointer) -> int:
     """Write the centred, scaled pixel and the bands that it lacks, and return their number."""
     centre, scale, count, bands = address(library.centre), library.scale, 0, library.bands
     whole = bands - bands % WIDE_LANES
@@ -174,7 +186,25 @@ def _centre(observed: Pointer, library: GramArrays, is_whitened: bool, centred: 
         centred[band], missing[count] = (observed[band] - centre[band]) * scale, band
         count += math.isnan(observed[band])
     for gap in range(count):
-        centred[missing[gap]] = -centre[missing[gap]] * scale if is_whitened else 0.0
+        centred[missing[gap]] = 0.0
+    return count
+
+
+@routine
+def _list_products(marks: Pointer, library: GramArrays, tables: BandTables, products: Pointer, missing: Pointer) -> int:
+    """List the bands that a whitened pixel lacks, from its second half, with the products of the centred pixel."""
+    count, bands = 0, library.bands
+    whole = bands - bands % WIDE_LANES
+    for at in range(0, whole, WIDE_LANES):
+        lanes = lanes_below(load_wide(marks, at), splat_wide(math.inf))
+        while lanes:
+            missing[count] = at + first_lane(lanes)
+            count, lanes = count + 1, lanes & (lanes - 1)
+    for band in range(whole, bands):
+        missing[count] = band
+        count += marks[band] < math.inf
+    for gap in range(count):
+        products[gap] = marks[missing[gap]] * library.scale - tables.centre_coordinates[missing[gap]]
     return count
 
 

@@ -4,31 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unmix.solvers.kernels.simd import aligned_zeros, padded
+from unmix.solvers.gaps.whitened import UNIT_VECTORS, Directions
 
 LEAST_KEPT = 1e-4  # of a squared norm; with less, subtracting the missing bands would lose too many digits
-_MOST_WHITENED_GAPS = 256  # the work grows with the cube of their number
 
 
-class Directions(NamedTuple):
-    """Holds what whitening made of each band's unit vector. Without whitening, the arrays have no rows.
-
-    In a whitened pixel, a NaN stands for zero.
-    """
-
-    vectors: np.ndarray  # (bands, bands)
-    overlaps: np.ndarray  # (bands, bands): their products with each other
-
-    @classmethod
-    def of(cls, whitening: np.ndarray) -> "Directions":
-        return cls(padded_rows(whitening, padded(len(whitening))), whitening @ whitening.T)
-
-    def most_gaps(self, bands: int) -> int:
-        """Return the number of bands that a pixel may lack."""
-        return min(bands // 4, _MOST_WHITENED_GAPS if len(self.vectors) else bands)
-
-
-UNIT_VECTORS = Directions(np.zeros((0, 0)), np.zeros((0, 0)))
+def most_gaps(bands: int) -> int:
+    """Return the number of bands that a pixel may lack. It is above the fifth beyond which a pixel is nodata."""
+    return bands // 4
 
 
 class Transform(NamedTuple):
@@ -44,9 +27,3 @@ class Transform(NamedTuple):
         if self.norm_shares is None:
             return 1.0
         return np.maximum(1 - missing @ self.norm_shares, LEAST_KEPT) ** (-0.5 * self.power)
-
-
-def padded_rows(rows: np.ndarray, width: int) -> np.ndarray:
-    result = aligned_zeros(len(rows), width)
-    result[:, : rows.shape[1]] = rows
-    return result
