@@ -106,7 +106,10 @@ def gaps():
     cube = unmix.open_cube(folder / "EnMAP_BerlinUrbanGradient.bsq")
     pixels = cube.values.reshape(len(cube), -1).T / 1e4  # the file stores reflectance times 10,000
     berlin = np.resize(pixels, (100, 100, len(cube))), cube["wavelength"].values, folder / "library_berlin.sli"
+    listed = unmix.read_library(berlin[2])
+    unclassed = *berlin[:2], unmix.Library(listed.spectra, listed.names, wavelength_nm=listed.wavelength_nm)
     classes, few = {"class_column": "level_3"}, usgs_pair(9, 250, 400)
+    powders, by_class = {"preset": "powders", "draws": 10}, {"weighting": "variability"}
     cases = {
         "4 spectra": (usgs_pair(4, 250, 400), {}),
         "9 spectra": (few, {}),
@@ -119,20 +122,39 @@ def gaps():
         "Berlin, `--shade --max-endmembers 2`": (berlin, classes | {"shade": True, "max_endmembers": 2}),
         "Berlin, `--preset cover`": (berlin, classes | {"preset": "cover"}),
         "Berlin, `--preset area`": (berlin, classes | {"preset": "area"}),
+        "Berlin without classes, `--preset minerals --draws 10`": (unclassed, {"preset": "minerals", "draws": 10}),
     }
     rows = [gap_row(name, *pair, options) for name, (pair, options) in cases.items()]
-    for name, count, spectra, height in ("4 spectra, 10 bands", 10, 4, 2500), ("9 spectra, 2,151 bands", 2151, 9, 25):
+    simulated = {  # bands, spectra, classes, rows of 400 pixels, and options
+        "4 spectra, 10 bands": (10, 4, 0, 2500, {}),
+        "9 spectra, 2,151 bands": (2151, 9, 0, 25, {}),
+        "4 inexact spectra, `--preset powders --draws 10`": (224, 4, 0, 50, powders),
+        "The same, 2,151 bands": (2151, 4, 0, 10, powders),
+        "12 inexact spectra in 4 classes, 2,151 bands, `--preset cover`": (2151, 12, 4, 10, {"preset": "cover"}),
+        "The same, `--weighting variability --sparsity 0.001`": (2151, 12, 4, 10, by_class | {"sparsity": 0.001}),
+        "The same, `--weighting variability`, water bands blank too": (2151, 12, 4, 5, by_class),
+    }
+    for name, (count, spectra, groups, height, options) in simulated.items():
         wavelength_nm = np.linspace(350, 2500, count)
         library = smooth_spectra(spectra, wavelength_nm)
-        rows.append(
-            gap_row(name, mixtures(library, height, 400), wavelength_nm, write_library(library, wavelength_nm), {})
-        )
+        errors = 0.05 * np.sin(wavelength_nm / 200 + np.arange(spectra)[:, None]) if options else 0
+        image, file = mixtures(library * (1 + errors), height, 400), write_library(library, wavelength_nm, groups)
+        blank = water_bands(image.shape, wavelength_nm) if "water" in name else False
+        rows.append(gap_row(name, image, wavelength_nm, file, options, blank))
     print_table("Solving stage, µs a pixel", ["Run", "Complete", "1% of values missing", "Ratio"], rows)
 
 
-def gap_row(name, image, wavelength_nm, library, options):
+def water_bands(shape, wavelength_nm):
+    """Return where nine pixels in ten are blank: about 280 nm, with limits of their own."""
+    random = np.random.default_rng(2)
+    limits = np.array([1350, 1460, 1790, 1960])[:, None, None, None] + random.uniform(-10, 10, (4, *shape[:2], 1))
+    return ((limits < wavelength_nm).sum(axis=0) % 2 == 1) & (random.random((*shape[:2], 1)) < 0.9)
+
+
+def gap_row(name, image, wavelength_nm, library, options, blank=False):
     stage_seconds(write_cube("tiny.tif", image[:4, :50], wavelength_nm, 0.01), library, **options)  # loads the kernels
-    cubes = [write_cube(f"{share}.tif", image, wavelength_nm, share) for share in (0, 0.01)]
+    with_blanks = np.where(blank, NODATA / 1e4, image)
+    cubes = write_cube("whole.tif", image, wavelength_nm), write_cube("gappy.tif", with_blanks, wavelength_nm, 0.01)
     whole, gappy = (1e6 * stage_seconds(cube, library, **options)["solve"] / image[..., 0].size for cube in cubes)
     return [name, f"{whole:.1f}", f"{gappy:.1f}", f"{gappy / whole:.1f}"]
 

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scenes import make_scene
+from scipy.linalg import fractional_matrix_power, solve_triangular
+from scipy.optimize import nnls
 
 from unmix.models.gaps.chain import prepare_for_gaps
 from unmix.models.grouping import Grouping
@@ -24,6 +26,7 @@ from unmix.models.steps.shade import Shade
 from unmix.models.steps.uncertainty import Uncertainty
 from unmix.models.steps.weighting import Weighting
 from unmix.models.steps.whole_fit import WholeFitWithSpread
+from unmix.plan.modelling.variability import draw_band_weights
 from unmix.solvers.gaps.median_variance import MedianVariance
 from unmix.solvers.solution import SolverSettings
 
@@ -52,6 +55,8 @@ FOR_SHORTLISTS = {
     "powders": ((Albedo(Hapke(30, 0)), FinerGrains()), {"sparsity": 0.0}),
     "weights and a given λ": ((Weighting(VARIANCES),), {"sparsity": 0.002}),
     "whitening and a given λ": ((Normalizing(), WHITENING), {"sparsity": 0.0002}),
+    # A diagonal matrix mixes no bands, so here the weights mean what they do on a pixel's own bands.
+    "whitening and band weights": ((Normalizing(), Weighting(np.diag(VARIANCES)), OF_BANDS), {"sparsity": 0.0002}),
     "rare spectra": ((WHITENING, RareSpectra(np.arange(4, 9), 3.0), Illumination()), {"sparsity_factor": 0.0}),
 }
 MODELS = FOR_SHORTLISTS | {
@@ -63,11 +68,13 @@ MODELS = FOR_SHORTLISTS | {
         (BORROWING, Normalizing(), WHITENING, CappedMean(), OF_SPECTRA),
         {"sparsity": 0.0, "max_endmembers": 2},
     ),
+    "capped area": (
+        (BORROWING, WHITENING, CappedMean(), BRIGHTNESS, OF_SPECTRA),
+        {"sparsity": 0.002, "max_endmembers": 3},
+    ),
     "capped draws": ((CappedMean(), OF_BANDS), {"max_endmembers": 3}),
 }
-PREPARED_FOR_EACH = {
-    "paper": ((), {"solver": "gpg-paper", "max_iter": 5}),
-}
+PREPARED_FOR_EACH = {"paper": ((), {"solver": "gpg-paper", "max_iter": 5})}
 
 
 def make_model(steps, settings, spectra=SCENE.spectra):
@@ -139,12 +146,64 @@ def test_a_pixel_that_is_all_shade_goes_to_the_nearest_shape_on_its_bands(name):
     assert_one_preparation_serves(make_model(steps, settings | {"sparsity": 0.1}), pixels)
 
 
-def test_whitened_pixels_that_share_many_gaps():
-    scene = make_scene(2, 3, SPECTRA, wavelengths=np.linspace(400, 2350, 90))
-    model = make_model((Weighting(np.cov(scene.spectra.T) + 0.001 * np.eye(90)),), {}, scene.spectra)
-    pixels = scene.pixels.reshape(-1, 90).copy()
-    pixels[:3, 20:38] = pixels[3:, 50:68] = pixels[4, 0] = np.nan
-    assert_one_preparation_serves(model, pixels)
+def test_whitened_pixels_that_share_many_gaps_in_any_order():
+    scene = make_scene(2, 3, SPECTRA, wavelengths=np.linspace(400, 2350, 290))
+    whitening = Weighting(np.cov(scene.spectra.T) + np.diag(np.linspace(0.001, 0.002, 290)))
+    pixels = scene.pixels.reshape(-1, 290).copy()
+    pixels[::2, 20:90] = pixels[1::2, 150:183] = pixels[3, 0] = np.nan
+    assert_one_preparation_serves(make_model((whitening,), {"sparsity": 0.002}, scene.spectra), pixels)
+
+
+def fit_on_simplex(spectra, pixel):
+    # The solution for differences from the pixel has the direction of that on the simplex.
+    weights = nnls(np.vstack([(spectra - pixel).T, np.ones(len(spectra))]), np.eye(len(pixel) + 1)[-1])[0]
+    return weights / weights.sum()
+
+
+def test_a_whitened_pixel_may_lack_hundreds_of_bands():
+    random, bands = np.random.default_rng(3), np.arange(1040)
+    spectra, errors = random.random((2, 4, len(bands)))
+    covariance = errors.T @ errors + np.diag(1 + bands / 500)
+    pixel = random.dirichlet(np.ones(4)) @ spectra + random.normal(0, 0.1, len(bands))
+    pixel[500:760], has = np.nan, np.r_[:500, 760 : len(bands)]
+    problem = Problem(spectra, Grouping(np.arange(4)), bands, SolverSettings(solver="fcls"))
+    found = prepare_for_gaps([Weighting(covariance)], problem)(pixel[None])
+    root = np.linalg.cholesky(covariance[np.ix_(has, has)])
+    whitened = solve_triangular(root, np.vstack([spectra, pixel]).T[has], lower=True).T
+    assert found.converged.all()
+    np.testing.assert_allclose(found.abundances[0], fit_on_simplex(whitened[:-1], whitened[-1]), atol=1e-8)
+
+
+def test_draws_of_whitened_bands_fit_the_missing_values_too(either_solver):
+    model, pixels = make_model((WHITENING, OF_BANDS), {"solver": "fcls"}), with_gaps(SCENE.pixels[:2], [1, 0, 3, 10])
+    found = model.estimate(pixels, np.isnan(pixels).any(axis=1))
+    whitening = fractional_matrix_power(WHITENING.covariance, -0.5)
+    for row, pixel in enumerate(pixels):
+        fits = []
+        for draw in OF_BANDS.draws:
+            weighted = whitening * draw.band_weights
+            spectra, free = np.vstack([SCENE.spectra, np.nan_to_num(pixel)]) @ weighted, weighted[np.isnan(pixel)]
+            spectra -= spectra @ np.linalg.pinv(free) @ free
+            fits.append(fit_on_simplex(spectra[:-1], spectra[-1]))
+        np.testing.assert_allclose(found.abundances[row], np.mean(fits, axis=0), atol=1e-7)
+        np.testing.assert_allclose(
+            found.spread[row], model.grouping.total(np.array(fits)).std(axis=0, ddof=1), atol=1e-6
+        )
+
+
+def test_draws_of_whitened_bands_spread_as_the_noise_does_without_the_telling_bands():
+    random, place = np.random.default_rng(2), np.arange(120)
+    spectra = 0.5 - np.outer([0, 1], 0.2 * np.exp(-(((place - 60) / 6) ** 2)) + 0.02 * np.sin(place))
+    covariance = 1e-5 * (np.eye(120) + 3 * np.exp(-np.abs(place[:, None] - place) / 20))
+    steps = Weighting(covariance), Draws(draw_band_weights(2, 120, 100, random))
+    model = Model(spectra, np.arange(2), Grouping(np.arange(2)), SolverSettings(solver="fcls"), steps)
+    pixels = random.multivariate_normal(spectra.mean(axis=0), covariance, 400)
+    complete = model.estimate(pixels)
+    pixels[:, 48:72] = np.nan
+    found = model.estimate(pixels, np.ones(len(pixels), dtype=bool))
+    error = np.sqrt(np.mean((found.abundances - 0.5) ** 2))
+    assert error > 1.3 * complete.spread.mean()
+    assert found.spread.mean() == pytest.approx(error, rel=0.15)
 
 
 @pytest.mark.parametrize("covariance", [VARIANCES, VARIANCES.round(), WHITENING.covariance, np.eye(BANDS)])
@@ -189,3 +248,11 @@ def test_a_pixel_does_not_depend_on_the_others_in_its_block(name, either_solver)
     together = model.estimate(pixels, np.ones(len(pixels), dtype=bool)).abundances
     alone = [replace(model).estimate(pixel[None], np.ones(1, dtype=bool)).abundances[0] for pixel in pixels]
     np.testing.assert_array_equal(together, alone)
+
+
+def test_a_whitened_pixel_with_band_weights_does_not_depend_on_the_others_in_its_block():
+    model, pixels = make_model((WHITENING, OF_BANDS), {"sparsity": 0.002}), with_gaps(SCENE.pixels, [1, 10, 2])
+    pixels[5:9] = np.where(np.isnan(pixels[4]), np.nan, SCENE.pixels[1, :4])
+    together = model.estimate(pixels, np.ones(len(pixels), dtype=bool)).abundances
+    alone = [model.estimate(pixel[None], np.ones(1, dtype=bool)).abundances[0] for pixel in pixels]
+    np.testing.assert_allclose(together, alone, atol=1e-9)  # BLAS rounds a lone row differently

@@ -16,7 +16,7 @@ from unmix.solvers.gpg.pixel_batches import read_only
 from unmix.solvers.kernels.compilation import kernel, routine
 from unmix.solvers.kernels.simd import address, aligned_zeros, padded
 
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-6  # an error of this share of λ moves abundances by less than the solver's own tolerance
 _SPLIT = 0.4999321  # a half could fall exactly on an eigenvalue of C
 
 
