@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from unmix.models.gaps.brightness import prepare_brightness
-from unmix.models.gaps.whitening import GapWhitening, relative_variance
+from unmix.models.gaps.whitening import coloured, relative_variance, with_whitening
 from unmix.models.step import Estimate, Estimator, Problem, Step
 from unmix.models.steps.albedo import Albedo
 from unmix.models.steps.borrowing import Borrowing
@@ -93,11 +93,7 @@ def _chain(steps: Sequence[Step], outside: _Outside, problem: Problem) -> Estima
         power = step.power if isinstance(step, Levelling) else 1.0
         return prepare_brightness(step, problem, partial(inner, replace(outside, power=power)))
     if isinstance(step, Weighting):
-        if step.covariance.ndim == 2:
-            return _prepare_whitening(GapWhitening(step.covariance), steps[1:], outside, problem)
-        inside = outside.with_band_weights(step.transform(np.ones(len(problem.bands))))
-        inside = replace(inside, relative_variance=MedianVariance(step.covariance).relative)
-        return step.prepare(problem, partial(inner, inside))
+        return _prepare_weighting(step, steps[1:], outside, problem)
     if isinstance(step, WholeFitWithSpread):
         return _with_spread(inner(outside, problem), _chain([step.draws, *steps[1:]], outside, problem))
     if isinstance(step, CappedMean):
@@ -109,14 +105,16 @@ def _chain(steps: Sequence[Step], outside: _Outside, problem: Problem) -> Estima
     return step.prepare(problem, partial(inner, replace(outside, has_shade=type(step) in _SHADING)))
 
 
-def _prepare_whitening(
-    whitening: GapWhitening, inner_steps: Sequence[Step], outside: _Outside, problem: Problem
-) -> Estimator:
-    inside = replace(
-        outside, directions=whitening.directions, unweighted=whitening.coloured, relative_variance=relative_variance
-    )
-    needs_scale = _is_penalty_given(problem.settings) or any(isinstance(step, Uncertainty) for step in inner_steps)
-    return whitening.around(_chain(inner_steps, inside, problem.transformed(whitening.whitened)), needs_scale)
+def _prepare_weighting(step: Weighting, inner_steps: Sequence[Step], outside: _Outside, problem: Problem) -> Estimator:
+    if step.covariance.ndim == 1:
+        inside = outside.with_band_weights(step.whitening)
+        inside = replace(inside, relative_variance=MedianVariance(step.covariance).relative)
+        return step.prepare(problem, partial(_chain, inner_steps, inside))
+    directions, unweighted = Directions.of(step.whitening), partial(coloured, step)
+    inside = replace(outside, directions=directions, unweighted=unweighted, relative_variance=relative_variance)
+    needs_scale = _is_penalty_given(problem.settings) or any(isinstance(each, Uncertainty) for each in inner_steps)
+    inner = _chain(inner_steps, inside, problem.transformed(step.transform))
+    return with_whitening(step, directions, inner, needs_scale)
 
 
 def _prepare_draw(

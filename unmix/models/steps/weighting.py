@@ -1,6 +1,7 @@
 """Whitens pixels and spectra by the covariance of the errors, so that the fit trusts most what varies least."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,26 +14,29 @@ class Weighting(Step):
 
     place = Place.WEIGHTING
 
+    @cached_property
+    def decomposition(self) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues and eigenvectors of a matrix. They take seconds to find for 2,000 bands, so they are kept."""
+        return np.linalg.eigh(self.covariance)
+
+    @cached_property
+    def whitening(self) -> np.ndarray:
+        """The inverse root, scaled to leave a typical residual as large as it was, so that λ keeps its meaning."""
+        if self.covariance.ndim == 1:
+            return np.sqrt(np.median(self.covariance) / self.covariance)
+        variances, axes = self.decomposition
+        return (axes * np.sqrt(np.median(variances) / variances)) @ axes.T
+
     def transform(self, spectra: np.ndarray) -> np.ndarray:
-        return _whitened(spectra, _inverse_root(self.covariance))
+        return spectra * self.whitening if self.covariance.ndim == 1 else spectra @ self.whitening
 
     def prepare(self, problem: Problem, inner: Prepare) -> Estimator:
-        whitening = _inverse_root(self.covariance[np.ix_(*[problem.bands] * self.covariance.ndim)])
-        estimate = inner(problem.transformed(lambda spectra: _whitened(spectra, whitening)))
-        return lambda pixels: estimate(_whitened(pixels, whitening))
+        own = self
+        if len(problem.bands) < len(self.covariance):
+            own = Weighting(self.covariance[np.ix_(*[problem.bands] * self.covariance.ndim)])
+        estimate = inner(problem.transformed(own.transform))
+        return lambda pixels: estimate(own.transform(pixels))
 
-
-def _whitened(spectra: np.ndarray, whitening: np.ndarray) -> np.ndarray:
-    return spectra * whitening if whitening.ndim == 1 else spectra @ whitening
-
-
-def _inverse_root(covariance: np.ndarray) -> np.ndarray:
-    """Return the whitening, scaled to leave a typical residual as large as it was, so that λ keeps its meaning."""
-    if covariance.ndim == 1:
-        return np.sqrt(np.median(covariance) / covariance)
-    return whitening_along(*np.linalg.eigh(covariance))
-
-
-def whitening_along(variances: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """Return the symmetric whitening for a covariance with these eigenvalues and eigenvectors."""
-    return (axes * np.sqrt(np.median(variances) / variances)) @ axes.T
+    def __getstate__(self) -> dict[str, np.ndarray]:
+        """Leave out what is kept, as `Model` does its solvers."""
+        return {"covariance": self.covariance}
