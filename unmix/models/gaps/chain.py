@@ -1,7 +1,8 @@
 """Chains a model's steps around the solver for pixels with gaps.
 
 Most steps pass a pixel's NaN along untouched. Normalising and whitening mix the bands, so they have forms of their own
-here, and tell the solver what a gap does to the library.
+here, and tell the solver what a gap does to the library. Inside a whitening, pixels have the further columns that
+`solvers/gaps/whitened.py` describes, so a step there may only select them or multiply each by a number.
 """
 
 from collections.abc import Callable, Sequence
@@ -38,8 +39,9 @@ from unmix.solvers.solution import SolverSettings
 
 _PASS_GAPS = {Albedo, Borrowing, FinerGrains, FittedBrightness, MassShares, RareSpectra, Sharpening}
 _SHADING = {Illumination, Shade}
-_WITH_OWN_FORMS = {CappedMean, Draws, Levelling, Uncertainty, Weighting, WholeFitWithSpread}
-_KNOWN_STEPS = _PASS_GAPS | _SHADING | {FreeBrightness, Normalizing} | _WITH_OWN_FORMS
+_NORMALIZING = {FreeBrightness, Levelling, Normalizing}
+_WITH_OWN_FORMS = {CappedMean, Draws, Uncertainty, Weighting, WholeFitWithSpread}
+_KNOWN_STEPS = _PASS_GAPS | _SHADING | _NORMALIZING | _WITH_OWN_FORMS
 
 
 @dataclass(frozen=True, eq=False)
