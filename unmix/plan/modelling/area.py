@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from unmix.arrays import solve
 from unmix.models.grouping import Grouping
 from unmix.models.step import Borrowed, Estimate, Place
 from unmix.models.steps.borrowing import Borrowing
@@ -17,14 +16,13 @@ from unmix.models.steps.uncertainty import Uncertainty
 from unmix.models.steps.weighting import Weighting
 from unmix.models.steps.whole_fit import WholeFitWithSpread
 from unmix.plan.modelling.draft import ModelDraft
+from unmix.plan.modelling.exactness import compare_with_draws, draws_leave_no_doubt, leaves_only_noise
 from unmix.plan.modelling.noise import estimate_noise
 from unmix.plan.modelling.pruning.sparsity_factor import choose_sparsity_factor
 from unmix.plan.modelling.variability import class_deviations, draw_band_weights, draw_evenly
 
 _LEAST_SAMPLE = 50  # with fewer pixels, the scene's statistics mean little and pixels would explain themselves
-_WHITE_MARGIN = 1.3  # over the Marchenko-Pastur edge; exact libraries stay near 1, and real scenes pass 40
-# In fractions, from the spread of the draws and the misfit. Below it, the allowances cost more than they gain.
-_LEAST_MISMATCH = 0.03
+_MOST_SPECTRA_FOR_TRIALS = 300  # trying weak penalties on a larger library can take minutes
 
 _NORMALIZING_POWER = 0.2
 _LEAST_LEVEL = 0.1  # of the mean level, so that a band near zero does not take all the weight
@@ -45,6 +43,7 @@ _BORROWED_SHARPENING = 1.8  # the pull towards equal shares would act twice thro
 
 _SPREAD_FACTOR = 1.7  # the draws share the library's faults, so errors exceed their spread
 _MISFIT_FACTOR = 0.4  # the share of a misfit that is taken to have moved the fractions too
+_DIFFERENCE_FACTOR = 0.6  # the share of its difference from the draws that is taken for the error of a plain fit
 _SMALL_SAMPLE_DEVIATION = 0.05
 
 
@@ -52,8 +51,9 @@ def plan_area(draft: ModelDraft) -> None:
     pixels, random, plain = draft.pixels, np.random.default_rng(draft.options.seed), draft.model
     noise = estimate_noise(pixels if len(pixels) else plain.endmembers)
     draft.decisions["library_is_exact"] = False
-    if _leaves_only_noise(plain.endmembers, pixels, noise):
-        _plan_for_exact_library(draft, pixels, noise, random, least_deviation=0.0)
+    if len(pixels) >= _LEAST_SAMPLE and leaves_only_noise(plain.endmembers, pixels, noise):
+        _adapt_to_noise(draft, pixels, noise)
+        _plan_for_exact_library(draft, random, least_deviation=0.0)
         return
     classes = Grouping(np.unique(draft.classes, return_inverse=True)[1])
     _level_and_weigh(draft, classes, pixels)
@@ -69,11 +69,13 @@ def plan_area(draft: ModelDraft) -> None:
     else:
         pixels = pixels[: max(_MOST_PILOT_PRODUCTS // len(draws[0].spectra), _LEAST_SAMPLE)]
         pilot = replace(draft.model, grouping=classes).estimate(pixels)
-        mismatch = math.sqrt(_mean_variance(pilot) + _misfit_by_class(pilot, classes) / separation)
-        draft.decisions["mismatch"] = mismatch
-        if mismatch < _LEAST_MISMATCH and len(draws) > 1:
+        compared = compare_with_draws(plain, pilot, classes, pixels, noise, draft.band_order)
+        draft.decisions["mismatch"] = compared.mismatch
+        if len(draws) > 1 and (compared.library_is_exact or draws_leave_no_doubt(pilot, classes, separation)):
             draft.model = plain
-            _plan_for_exact_library(draft, pixels, noise, random, least_deviation=_MISFIT_FACTOR * mismatch)
+            if not compared.noise_is_overstated:
+                _adapt_to_noise(draft, pixels, noise)
+            _plan_for_exact_library(draft, random, least_deviation=_DIFFERENCE_FACTOR * compared.deviation)
             return
         _borrow_pixels(draft, classes, draws, pixels, pilot.abundances, random)
         least_variance = _mean_variance(draft.model.estimate(pixels[::4]))
@@ -81,31 +83,23 @@ def plan_area(draft: ModelDraft) -> None:
     draft.add(Sharpening(classes, _SHARPENING))
 
 
-def _leaves_only_noise(library: np.ndarray, pixels: np.ndarray, noise: np.ndarray) -> bool:
-    """Return whether the residuals are white. A library with nearly as many spectra as bands would always pass."""
-    count, bands = pixels.shape
-    if count < _LEAST_SAMPLE or 2 * len(library) > bands:
-        return False
-    residuals = (pixels - solve(library / noise, pixels / noise, solver="fcls").abundances @ library) / noise
-    strongest = np.linalg.eigvalsh(residuals.T @ residuals / count)[-1]
-    return bool(strongest < _WHITE_MARGIN * (1 + math.sqrt(bands / count)) ** 2)
-
-
-def _plan_for_exact_library(
-    draft: ModelDraft, pixels: np.ndarray, noise: np.ndarray, random: np.random.Generator, least_deviation: float
-) -> None:
-    """Solve with the whole library, and take the uncertainty from a bootstrap over the bands."""
+def _adapt_to_noise(draft: ModelDraft, pixels: np.ndarray, noise: np.ndarray) -> None:
+    """Weigh the bands by their noise, and choose the strength of the penalty for it."""
     options = draft.options
-    draft.decisions["library_is_exact"] = True
-    draft.note("The library fits the scene so closely that it is used as it is, with no allowance for other variants.")
     if "weighting" not in options.given:
         draft.add(Weighting(noise**2))
-    if options.sparsity == "auto":
+    if options.sparsity == "auto" and len(draft.model.endmembers) <= _MOST_SPECTRA_FOR_TRIALS:
         factor = draft.decisions["sparsity_factor"] = choose_sparsity_factor(draft.model, pixels, noise, options.seed)
         draft.model = replace(draft.model, settings=replace(draft.model.settings, sparsity_factor=factor))
-    if options.draws:
+
+
+def _plan_for_exact_library(draft: ModelDraft, random: np.random.Generator, least_deviation: float) -> None:
+    """Solve with the whole library, and take the uncertainty from a bootstrap over the bands."""
+    draft.decisions["library_is_exact"] = True
+    draft.note("The library fits the scene so closely that it is used as it is, with no allowance for other variants.")
+    if draws := draft.options.draws:
         spectra, bands = draft.model.endmembers.shape
-        draft.add(WholeFitWithSpread(Draws(draw_band_weights(spectra, bands, options.draws, random))))
+        draft.add(WholeFitWithSpread(Draws(draw_band_weights(spectra, bands, draws, random))))
         draft.add(Uncertainty(1.0, least_deviation**2, 0.0))
 
 
@@ -151,12 +145,6 @@ def _class_separation(draft: ModelDraft, classes: Grouping) -> float:
     """Return the squared distances of the class means from their centre, summed, in the solver's units."""
     means = _class_means(draft.model.transform(draft.model.endmembers, before=Place.CAP), classes)
     return float(len(means) * means.var(axis=0).sum()) or math.inf
-
-
-def _misfit_by_class(estimate: Estimate, classes: Grouping) -> float:
-    """Return the mean of each class's median misfit, so that one large class that fits well cannot hide the rest."""
-    dominant, misfit = classes.total(estimate.abundances).argmax(axis=1), np.asarray(estimate.misfit)
-    return float(np.mean([np.median(misfit[dominant == label]) for label in np.unique(dominant)]))
 
 
 def _mean_variance(estimate: Estimate) -> float:
