@@ -89,6 +89,15 @@ def test_rounding_drift_does_not_hide_a_spectrum_beside_a_far_brighter_one(count
     assert optimality_gap(library, pixels, unmix.solve(library, pixels, solver="fcls").abundances).max() < 1e-10
 
 
+def test_lanes_are_exact_where_float32_cannot_rank_the_slopes():
+    random, materials = np.random.default_rng(0), smooth_spectra(12, seed=3)
+    library = materials[np.arange(403) % 12] + 2e-4 * random.normal(size=(403, materials.shape[1]))
+    pixels = random.dirichlet(np.ones(12), 40) @ materials + 2e-3 * random.normal(size=(40, materials.shape[1]))
+    found = GpgSolver(library, SolverSettings(sparsity=0.0)).run_in_lanes(pixels)
+    assert found.converged.mean() > 0.7
+    assert optimality_gap(library, pixels, found.abundances)[found.converged].max() < 1e-10
+
+
 def test_a_support_too_large_for_the_lanes_is_still_solved():
     library = np.random.default_rng(0).normal(size=(100, 150))
     abundances = np.random.default_rng(1).dirichlet(np.full(100, 5), 5)

@@ -9,7 +9,7 @@ from unmix.solvers.gpg.gram import Gram, GramArrays, open_gram, project
 from unmix.solvers.gpg.lanes.active_set import take_step
 from unmix.solvers.gpg.lanes.groups import begin_group, end_group
 from unmix.solvers.gpg.lanes.matrices import put
-from unmix.solvers.gpg.lanes.pricing import HALF_WIDTH, Pricing, price, start_from_nearest
+from unmix.solvers.gpg.lanes.pricing import HALF_WIDTH, TESTED_AT_ONCE, Pricing, price, start_from_nearest
 from unmix.solvers.gpg.lanes.supports import SupportsArrays, allocate_supports, open_supports
 from unmix.solvers.gpg.parameters import Parameters
 from unmix.solvers.gpg.pixel_batches import Pixels, batches, centre_tile
@@ -32,7 +32,9 @@ class _Workspace(NamedTuple):
     norms: np.ndarray
     gradient: np.ndarray
     lowest: np.ndarray
+    tested: np.ndarray
     weights: np.ndarray
+    mixed: np.ndarray
 
 
 class LargeLibrary:
@@ -55,7 +57,9 @@ class LargeLibrary:
             norms=np.zeros(PIXEL_LANES),
             gradient=aligned_zeros(PIXEL_LANES, stride, dtype=np.float32),
             lowest=aligned_zeros(PIXEL_LANES, 2, WIDE_LANES32, dtype=np.float32),
+            tested=np.zeros((PIXEL_LANES, stride // TESTED_AT_ONCE), dtype=np.uint8),
             weights=aligned_zeros(supports.capacity, PIXEL_LANES, dtype=np.float32),
+            mixed=np.zeros(TESTED_AT_ONCE),
         )
         workspace.gradient[:] = np.inf  # half a block of padding may never be written
         for part, pixels in batches(spectra):
@@ -93,8 +97,10 @@ def _solve_large(
                 ahead(address(workspace.coarse_cross), row * gram.stride),
                 address(workspace.gradient),
                 address(workspace.lowest),
+                address(workspace.tested),
                 address(workspace.norms),
                 address(workspace.weights),
+                address(workspace.mixed),
                 not len(panels),
             )
             put(pricing.norms, 0, sqrt(pixel_square))

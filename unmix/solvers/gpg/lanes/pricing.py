@@ -16,6 +16,7 @@ from unmix.solvers.gpg.lanes.matrices import get, put
 from unmix.solvers.gpg.lanes.supports import AMPLE_CLEARANCE, Supports, largest_size
 from unmix.solvers.kernels.compilation import routine
 from unmix.solvers.kernels.simd import (
+    LANES,
     PIXEL_LANES,
     WIDE_LANES,
     WIDE_LANES32,
@@ -25,9 +26,11 @@ from unmix.solvers.kernels.simd import (
     fma,
     lanes_at_most,
     lanes_below,
+    load,
     load_wide,
     minimum,
     smallest,
+    splat,
     splat_pixels,
     splat_wide,
     store,
@@ -39,6 +42,7 @@ from unmix.solvers.kernels.simd import (
 _LIKELY_SHARE = 0.25
 _CONTENDING_SHARE = 0.02  # about the usual rounding. A wrong ranking changes only the order in which spectra join.
 HALF_WIDTH = PRICING_WIDTH // 2
+TESTED_AT_ONCE = 2 * LANES  # spectra, whose float64 products with a member fill a cache line
 
 
 class Pricing(NamedTuple):
@@ -47,9 +51,11 @@ class Pricing(NamedTuple):
     coarse_cross: Pointer  # inner products with the library
     gradient: Pointer
     lowest: Pointer  # two vectors: the least gradient in each of their lanes, and the block of spectra that has it
+    tested: Pointer  # a bit for each spectrum whose float64 product a test has computed
     # As in `Supports`:
     norms: Pointer  # of the centred pixels
     weights: Pointer  # the abundances in float32
+    mixed: Pointer  # room for TESTED_AT_ONCE float64 values
     has_all_cross: bool  # whether the float64 products were all computed beforehand
 
 
@@ -62,6 +68,9 @@ def start_from_nearest(gram: Gram, supports: Supports, pricing: Pricing, coarse_
         supports.members[lane] = 0
         _update_gradient(gram, supports, pricing, coarse_diagonal, lane, 1)
         supports.members[lane] = supports.entering[lane] = _lowest_spectrum(gram, pricing, lane)
+        supports.anchored[lane] = gram.diagonal[supports.members[lane]]
+    for place in range(0 if pricing.has_all_cross else PIXEL_LANES * gram.stride // TESTED_AT_ONCE):
+        pricing.tested[place] = 0
     _set_entering_cross(gram, supports, pricing, (1 << PIXEL_LANES) - 1)
     put(supports.sizes, 0, splat_pixels(1.0))
     put(supports.abundances, 0, splat_pixels(1.0))
@@ -169,24 +178,26 @@ def _exact_candidate(gram: Gram, supports: Supports, pricing: Pricing, lane: int
 
     Those that it ranked close to `entering` are tested first, and the rest only if none of them would join.
     """
-    size, gradient = int(supports.sizes[lane]), ahead(pricing.gradient, lane * gram.stride)
-    norm = pricing.norms[lane]
-    scale, level = norm * norm, _exact_gradient(gram, supports, lane, size, supports.members[lane])
+    gradient, cross = ahead(pricing.gradient, lane * gram.stride), ahead(supports.cross, lane * gram.stride)
+    scale, level = pricing.norms[lane] * pricing.norms[lane], -cross[supports.members[lane]]
     contending = gradient[supports.entering[lane]] + _CONTENDING_SHARE * rounding_margin
-    for at in range(lane, size * PIXEL_LANES, PIXEL_LANES):
+    for at in range(lane, int(supports.sizes[lane]) * PIXEL_LANES, PIXEL_LANES):
+        level += supports.abundances[at] * supports.anchored[at]
         scale += supports.abundances[at] * gram.diagonal[supports.members[at]]
         gradient[supports.members[at]] = math.inf
     best, steepest, clearance = -1, 0.0, AMPLE_CLEARANCE
     for is_last in range(0 if contending < level else 1, 2):
-        limit = splat_wide(np.float32(level + rounding_margin + AMPLE_CLEARANCE if is_last else contending))
-        for at in range(0, gram.spectrum_count, WIDE_LANES32):
-            candidates = lanes_below(load_wide(gradient, at), limit)
+        limit = splat(np.float32(level + rounding_margin + AMPLE_CLEARANCE if is_last else contending))
+        for at in range(0, gram.spectrum_count, TESTED_AT_ONCE):
+            candidates = lanes_below(load(gradient, at), limit)
+            if candidates:
+                _mix_exact_rows(gram, supports, pricing, lane, at)
+                _complete_cross(gram, supports, pricing, lane, at, candidates)
             while candidates:
-                spectrum = at + first_lane(candidates)
+                place = first_lane(candidates)
                 candidates &= candidates - 1
-                if not pricing.has_all_cross:
-                    _set_exact_cross(gram, supports, pricing, lane, spectrum)
-                slope = _exact_gradient(gram, supports, lane, size, spectrum) - level
+                spectrum = at + place
+                slope = pricing.mixed[place] - cross[spectrum] - level
                 if slope < min(steepest, -JOINING_SLOPE * (scale + gram.diagonal[spectrum])):
                     best, steepest = spectrum, slope
                 clearance = min(clearance, slope)
@@ -197,11 +208,27 @@ def _exact_candidate(gram: Gram, supports: Supports, pricing: Pricing, lane: int
 
 
 @routine
-def _exact_gradient(gram: Gram, supports: Supports, lane: int, size: int, spectrum: int) -> float:
-    row, gradient = ahead(gram.exact, spectrum * gram.stride), -supports.cross[lane * gram.stride + spectrum]
-    for at in range(lane, size * PIXEL_LANES, PIXEL_LANES):
-        gradient += supports.abundances[at] * row[supports.members[at]]
-    return gradient
+def _mix_exact_rows(gram: Gram, supports: Supports, pricing: Pricing, lane: int, first: int) -> None:
+    """Set `mixed` to the fit's products with the TESTED_AT_ONCE spectra from `first`."""
+    low = high = splat(0.0)
+    for at in range(lane, int(supports.sizes[lane]) * PIXEL_LANES, PIXEL_LANES):
+        row, weight = ahead(gram.exact, supports.members[at] * gram.stride + first), splat(supports.abundances[at])
+        low, high = fma(weight, load(row, 0), low), fma(weight, load(row, LANES), high)
+    store(pricing.mixed, 0, low)
+    store(pricing.mixed, LANES, high)
+
+
+@routine
+def _complete_cross(gram: Gram, supports: Supports, pricing: Pricing, lane: int, first: int, needed: int) -> None:
+    """Compute the products that an earlier test has not. `needed` has a bit for each spectrum from `first`."""
+    if pricing.has_all_cross:
+        return
+    place = (lane * gram.stride + first) // TESTED_AT_ONCE
+    needed &= ~pricing.tested[place]
+    pricing.tested[place] |= needed
+    while needed:
+        _set_exact_cross(gram, supports, pricing, lane, first + first_lane(needed))
+        needed &= needed - 1
 
 
 @routine
