@@ -56,9 +56,7 @@ def project_coarsely(panels: np.ndarray, tile: Pointer, step: int, count: int, p
         panel = ahead(address(panels), index * bands * PANEL)
         for row in range(0, count, _PIXELS):
             pixels, place = ahead(tile, row * step), ahead(products, row * stride + index * PANEL)
-            for pixel in range(_PIXELS):
-                store(place, pixel * stride, zero)
-                store(place, pixel * stride + WIDE_LANES32, zero)
+            t0 = t1 = t2 = t3 = (zero, zero)
             for first in range(0, bands, _BANDS):
                 s0 = s1 = s2 = s3 = (zero, zero)
                 for band in range(first, min(first + _BANDS, bands)):
@@ -68,10 +66,11 @@ def project_coarsely(panels: np.ndarray, tile: Pointer, step: int, count: int, p
                     s1 = _add_products(s1, low, high, pixels[band + step])
                     s2 = _add_products(s2, low, high, pixels[band + 2 * step])
                     s3 = _add_products(s3, low, high, pixels[band + 3 * step])
-                _accumulate(place, s0)
-                _accumulate(ahead(place, stride), s1)
-                _accumulate(ahead(place, 2 * stride), s2)
-                _accumulate(ahead(place, 3 * stride), s3)
+                t0, t1, t2, t3 = _add(t0, s0), _add(t1, s1), _add(t2, s2), _add(t3, s3)
+            _write(place, t0)
+            _write(ahead(place, stride), t1)
+            _write(ahead(place, 2 * stride), t2)
+            _write(ahead(place, 3 * stride), t3)
 
 
 @routine
@@ -80,6 +79,11 @@ def _add_products(sums: tuple[Vector, Vector], low: Vector, high: Vector, value:
 
 
 @routine
-def _accumulate(place: Pointer, sums: tuple[Vector, Vector]) -> None:
-    store(place, 0, load_wide(place, 0) + sums[0])
-    store(place, WIDE_LANES32, load_wide(place, WIDE_LANES32) + sums[1])
+def _add(totals: tuple[Vector, Vector], sums: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+    return totals[0] + sums[0], totals[1] + sums[1]
+
+
+@routine
+def _write(place: Pointer, totals: tuple[Vector, Vector]) -> None:
+    store(place, 0, totals[0])
+    store(place, WIDE_LANES32, totals[1])

@@ -4,16 +4,33 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unmix.solvers.gpg.active_set import minimise
 from unmix.solvers.gpg.coarse_product import project_coarsely, round_to_float32
 from unmix.solvers.gpg.gram import PRICING_WIDTH, TILE, Gram, GramArrays, fill_products, open_gram
-from unmix.solvers.gpg.one_by_one import solve_pixel
+from unmix.solvers.gpg.one_by_one import complete_pixel
 from unmix.solvers.gpg.parameters import Parameters
-from unmix.solvers.gpg.pixel_batches import LARGEST_SQUARE, Pixels, batches, centre_pixel, centre_tile, write_nan
+from unmix.solvers.gpg.pixel_batches import (
+    CACHE_LINE,
+    LARGEST_SQUARE,
+    Pixels,
+    batches,
+    centre_pixel,
+    centre_tile,
+    write_nan,
+)
 from unmix.solvers.gpg.shortlists.newcomers import NEWCOMERS, WholeLibrary, add_newcomers
 from unmix.solvers.gpg.shortlists.own_bands import ALL_BANDS, OwnBands, remove_missing
-from unmix.solvers.gpg.support import SupportArrays, allocate_support, open_support
+from unmix.solvers.gpg.start import start
+from unmix.solvers.gpg.support import (
+    Support,
+    SupportArrays,
+    allocate_support,
+    open_support,
+    rebuild_inverse,
+    set_member,
+)
 from unmix.solvers.kernels.compilation import kernel, routine
-from unmix.solvers.kernels.simd import WIDE_LANES, Pointer, address, ahead, aligned_zeros, padded
+from unmix.solvers.kernels.simd import WIDE_LANES, address, ahead, aligned_zeros, padded, prefetch
 from unmix.solvers.kernels.vectors import add_scaled, clear, set_scaled
 from unmix.solvers.solution import Solution, Solver
 
@@ -28,11 +45,11 @@ class _Workspace(NamedTuple):
     shortlist: np.ndarray
     gram: GramArrays  # room for that of the longest shortlist
     support: SupportArrays
-    no_inverse: np.ndarray  # it has no rows, so that a solve starts from the nearest spectrum
     abundances: np.ndarray
     # A row for each pixel of the batch:
     centred: np.ndarray
     members: np.ndarray
+    member_abundances: np.ndarray
     sizes: np.ndarray
     stalled: np.ndarray  # whether its last newcomers changed nothing
     # A row for each pixel that is still being solved:
@@ -81,10 +98,10 @@ def _allocate(library: WholeLibrary) -> _Workspace:
         shortlist=np.zeros(longest, dtype=np.int64),
         gram=gram,
         support=allocate_support(gram),
-        no_inverse=np.zeros((0, 0)),
         abundances=np.zeros(stride),
         centred=aligned_zeros(_BATCH_PIXELS, band_stride),
         members=np.zeros((_BATCH_PIXELS, longest), dtype=np.int64),
+        member_abundances=np.zeros((_BATCH_PIXELS, longest)),
         sizes=np.zeros(_BATCH_PIXELS, dtype=np.int64),
         stalled=np.zeros(_BATCH_PIXELS, dtype=bool),
         waiting=np.zeros(_BATCH_PIXELS, dtype=np.int64),
@@ -127,22 +144,14 @@ def _solve_batch(
             is_last = length == space.sizes[pixel] and not is_rough
             weight = parameters.weight * (own.penalty_factors[pixel] if len(own.gaps) else 1.0)
 
-            _sort(shortlist, length)
             gram = _shortlist_gram(library, own, space, length, pixel)
             support = open_support(space.support, gram, ahead(gram.exact, length * gram.stride))
-            clear(x, length)
+            size = start(gram, support, x, False) if is_rough else _resume(gram, support, space, pixel)
             pixel_square = solution.residual_square[pixel]
-            solve_pixel(
-                gram,
-                support,
-                space.no_inverse,
-                None,
-                Parameters(weight, parameters.factor, parameters.tol, parameters.max_iter) if is_last else exact,
-                library.scale,
-                x,
-                solution,
-                pixel,
-            )
+            chosen = Parameters(weight, parameters.factor, parameters.tol, parameters.max_iter) if is_last else exact
+            found = minimise(gram, support, size, pixel_square, chosen.max_iter)
+            clear(x, length)
+            complete_pixel(gram, None, support, found, None, chosen, library.scale, x, solution, pixel)
             if is_last:
                 for place in range(length):
                     solution.abundances[pixel, shortlist[place]] = x[place]
@@ -191,6 +200,10 @@ def _fetch_spectra(library: WholeLibrary, own: OwnBands, space: _Workspace, leng
     for row in range(length):
         values = ahead(address(library.endmembers), space.shortlist[row] * room.bands)
         centred = ahead(address(room.spectra), row * room.spectra.shape[1])
+        # The rows lie far apart, so the processor cannot foresee them.
+        coming = ahead(address(library.endmembers), space.shortlist[min(row + 2, length - 1)] * room.bands)
+        for band in range(0, room.bands, CACHE_LINE):
+            prefetch(ahead(coming, band))
         if len(own.scales):
             scale = own.scales[pixel, space.shortlist[row]]
             for band in range(room.bands):
@@ -198,16 +211,6 @@ def _fetch_spectra(library: WholeLibrary, own: OwnBands, space: _Workspace, leng
             values = centred
         centre_pixel(values, address(library.centre), library.scale, room.bands, centred)
         remove_missing(own, pixel, centred)
-
-
-@routine
-def _sort(values: Pointer, count: int) -> None:
-    for unsorted in range(1, count):
-        value, place = values[unsorted], unsorted
-        while place and values[place - 1] > value:
-            values[place] = values[place - 1]
-            place -= 1
-        values[place] = value
 
 
 @routine
@@ -222,6 +225,17 @@ def _shortlist_gram(library: WholeLibrary, own: OwnBands, space: _Workspace, len
 
 
 @routine
+def _resume(gram: Gram, support: Support, space: _Workspace, pixel: int) -> int:
+    """Make the pixel's last answer, which heads the shortlist, the support. Return its size."""
+    size = space.sizes[pixel]
+    for member in range(size):
+        set_member(support, member, member)
+        support.abundances[member] = space.member_abundances[pixel, member]
+    rebuild_inverse(gram, support, size)
+    return size
+
+
+@routine
 def _keep_members(space: _Workspace, length: int, pixel: int, row: int) -> None:
     """Keep the shortlist's spectra that are in use, and give the pixel and its residual a row in the next round."""
     step, size, changed = space.centred.shape[1], 0, False
@@ -230,8 +244,9 @@ def _keep_members(space: _Workspace, length: int, pixel: int, row: int) -> None:
     for place in range(length):
         if space.abundances[place] > 0.0:
             add_scaled(residual, space.abundances[place], ahead(address(space.gram.spectra), place * step), step)
-            changed |= space.members[pixel, size] != space.shortlist[place]
+            changed |= place >= space.sizes[pixel]
             space.members[pixel, size] = space.shortlist[place]
+            space.member_abundances[pixel, size] = space.abundances[place]
             size += 1
     space.stalled[pixel] = size == space.sizes[pixel] and not changed
     space.waiting[row], space.sizes[pixel] = pixel, size
