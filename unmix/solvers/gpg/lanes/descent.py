@@ -28,6 +28,8 @@ from unmix.solvers.kernels.simd import (
     where,
 )
 
+_MOST_STEPS = 5 * MOST_CORRECTED
+
 
 @routine
 def automatic_weight(gram: Gram, supports: Supports, top: int, residual_square: Vector, mean_square: Vector) -> Vector:
@@ -54,7 +56,7 @@ def descend(supports: Supports, lanes: int, weight: Vector, tol: float) -> int:
     x = supports.abundances
     for slot in range(largest_size(supports, lanes)):
         put(supports.target, slot, get(x, slot))
-    for _ in range(MOST_CORRECTED - 1):
+    for step in range(1, _MOST_STEPS):
         lanes &= lanes_using(supports, 1)
         if not lanes:
             break
@@ -62,7 +64,7 @@ def descend(supports: Supports, lanes: int, weight: Vector, tol: float) -> int:
         count_step(supports, lanes)
         prefetch_next_group(supports, PREFETCHED_LINES)
         inside, square = _tangent_step(supports, top, weight)
-        if lanes & inside:
+        if lanes & inside and step < MOST_CORRECTED:
             inside, square = _add_series(supports, top, lanes & inside, square)
         prefetch_next_group(supports, PREFETCHED_LINES)
         blocked = 0
