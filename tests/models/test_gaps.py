@@ -256,3 +256,23 @@ def test_a_whitened_pixel_with_band_weights_does_not_depend_on_the_others_in_its
     together = model.estimate(pixels, np.ones(len(pixels), dtype=bool)).abundances
     alone = [model.estimate(pixel[None], np.ones(1, dtype=bool)).abundances[0] for pixel in pixels]
     np.testing.assert_allclose(together, alone, atol=1e-9)  # BLAS rounds a lone row differently
+
+
+@pytest.mark.parametrize("name", ["default", "cap and shade", "area", "exact library", "rare spectra", "capped cover"])
+def test_a_pixel_that_runs_out_of_steps_keeps_its_answer(name, monkeypatch):
+    monkeypatch.delattr(Model, "_estimate_on_fewer_bands")
+    (steps, settings), pixels = MODELS[name], with_gaps(WIDE.pixels, [1, 3])
+    spectra = SCENE.spectra if BORROWING in steps else WIDE.spectra
+    found = make_model(steps, settings | {"max_iter": 1}, spectra).estimate(pixels, np.ones(len(pixels), dtype=bool))
+    assert not found.converged.all()
+    assert found.abundances.min() >= 0 and np.ptp(found.abundances, axis=1).min() > 0.1
+    np.testing.assert_allclose(found.abundances.sum(axis=1), 1)
+
+
+def test_few_steps_still_fit_better_than_any_one_spectrum(either_solver, monkeypatch):
+    monkeypatch.delattr(Model, "_estimate_on_fewer_bands")
+    model, pixels = make_model((), {"max_iter": 2}, WIDE.spectra), with_gaps(WIDE.pixels, [1, 3])
+    found = model.estimate(pixels, np.ones(len(pixels), dtype=bool))
+    nearest = np.nansum((pixels[:, None] - WIDE.spectra) ** 2, axis=2).min(axis=1)
+    assert not found.converged.all()
+    assert (np.nansum((pixels - model.fitted(found)) ** 2, axis=1) < nearest).all()

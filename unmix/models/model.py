@@ -8,7 +8,7 @@ import numpy as np
 
 from unmix.models.gaps.patterns import by_pattern
 from unmix.models.grouping import Grouping
-from unmix.models.step import Estimate, Estimator, Place, Problem, Step, joined, prepare_steps
+from unmix.models.step import Estimate, Estimator, Outcome, Place, Problem, Step, joined, prepare_steps
 from unmix.models.steps.smoothing import RADIUS, Smoother
 from unmix.solvers.measures import FitMeasures, FitMeter, measure_fitted
 from unmix.solvers.solution import SolverSettings
@@ -72,7 +72,7 @@ class Model:
         parts = [(complete, self._estimator(pixels[complete]))]
         if self._gap_estimator:
             parts.append((left, found := self._gap_estimator(pixels[left] if len(complete) else pixels)))
-            left = left[~found.converged]
+            left = left[found.outcome == Outcome.UNSOLVED]
         if len(left):
             parts += [
                 (rows, self._estimate_on_fewer_bands(pixels[rows])) for rows in by_pattern(np.isnan(pixels), left)

@@ -59,15 +59,31 @@ class Problem:
         return replace(self, settings=replace(self.settings, max_endmembers=most))
 
 
+class Outcome(IntEnum):
+    """Says how a pixel's solving ended. An answer made from several has the least of their outcomes."""
+
+    UNSOLVED = 0  # by the solver for gaps, so the model must be prepared for the pixel's own bands
+    FEASIBLE = 1
+    CONVERGED = 2
+
+    @classmethod
+    def of(cls, converged: np.ndarray, feasible: np.ndarray | bool = True) -> np.ndarray:
+        return np.where(converged, np.uint8(cls.CONVERGED), feasible)
+
+
 @dataclass(frozen=True)
 class Estimate:
     abundances: np.ndarray  # (pixels, spectra), summing to one
     weights: np.ndarray  # (pixels, spectra); the fitted spectrum is weights @ endmembers
-    converged: np.ndarray
+    outcome: np.ndarray  # an Outcome for each pixel
     spread: np.ndarray | None = None  # (pixels, len(grouping.bands)): the standard deviation of each output band
     fitted: np.ndarray | None = None  # (pixels, bands), where the fitted spectrum is not that linear mixture
     misfit: np.ndarray | None = None  # the solver's squared residual, in its own units
     extras: dict[str, np.ndarray] = field(default_factory=dict)  # a value for each pixel, by name of diagnostic
+
+    @property
+    def converged(self) -> np.ndarray:
+        return np.equal(self.outcome, Outcome.CONVERGED)
 
     def rescaled(self, factors: np.ndarray, grouping: Grouping) -> "Estimate":
         """Return the estimate with each spectrum's abundance multiplied by its factor, and summing to one again."""
@@ -145,7 +161,8 @@ def prepare_steps(steps: Sequence[Step], problem: Problem) -> Estimator:
 
     def estimate(pixels: np.ndarray) -> Estimate:
         solution = solver.run(pixels)
-        return Estimate(solution.abundances, solution.abundances, solution.converged, misfit=solution.residual_square)
+        outcome = Outcome.of(solution.converged)
+        return Estimate(solution.abundances, solution.abundances, outcome, misfit=solution.residual_square)
 
     return estimate
 

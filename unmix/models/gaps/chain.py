@@ -13,7 +13,7 @@ import numpy as np
 
 from unmix.models.gaps.brightness import prepare_brightness
 from unmix.models.gaps.whitening import coloured, relative_variance, with_whitening
-from unmix.models.step import Estimate, Estimator, Problem, Step
+from unmix.models.step import Estimate, Estimator, Outcome, Problem, Step
 from unmix.models.steps.albedo import Albedo
 from unmix.models.steps.borrowing import Borrowing
 from unmix.models.steps.cap import CappedMean, with_capped_fit
@@ -78,7 +78,7 @@ class _Outside:
 def prepare_for_gaps(steps: Sequence[Step], problem: Problem) -> Estimator | None:
     """Return an estimator for pixels with NaN, or None if this model has none.
 
-    A pixel that it does not report as converged must be solved again on its own bands.
+    A pixel that it reports as unsolved must be solved again on its own bands.
     """
     if problem.settings.solver == "fcls":
         problem = replace(problem, settings=replace(problem.settings, solver="gpg", sparsity=0.0))
@@ -157,14 +157,14 @@ def _with_own_misfit(outside: _Outside, estimate_inner: Estimator) -> Estimator:
 def _with_spread(estimate_whole: Estimator, estimate_drawn: Estimator) -> Estimator:
     def estimate(pixels: np.ndarray) -> Estimate:
         whole, drawn = estimate_whole(pixels), estimate_drawn(pixels)
-        return replace(whole, spread=drawn.spread, converged=whole.converged & drawn.converged)
+        return replace(whole, spread=drawn.spread, outcome=np.minimum(whole.outcome, drawn.outcome))
 
     return estimate
 
 
 def _unsolved(spectra: int, pixels: np.ndarray) -> Estimate:
     equal = np.full((len(pixels), spectra), 1 / spectra)
-    return Estimate(equal, equal, np.zeros(len(pixels), dtype=bool), misfit=np.zeros(len(pixels)))
+    return Estimate(equal, equal, np.full(len(pixels), Outcome.UNSOLVED, np.uint8), misfit=np.zeros(len(pixels)))
 
 
 def _is_penalty_given(settings: SolverSettings) -> bool:
@@ -182,6 +182,8 @@ def _prepare_solver(outside: _Outside, problem: Problem) -> Estimator:
 
     def estimate(pixels: np.ndarray) -> Estimate:
         solution = solver.run(pixels, 1 / outside.relative_variance(pixels) if is_given else np.ones(len(pixels)))
-        return Estimate(solution.abundances, solution.abundances, solution.converged, misfit=solution.residual_square)
+        outcome = Outcome.of(solution.converged, feasible=solution.iterations == (settings.max_iter or -1))
+        solution.abundances[outcome == Outcome.UNSOLVED] = 1 / len(endmembers)  # for the outer steps to work on
+        return Estimate(solution.abundances, solution.abundances, outcome, misfit=solution.residual_square)
 
     return estimate

@@ -25,4 +25,5 @@ class CappedMean(Step):
 def with_capped_fit(mean: Estimate, capped: Estimate) -> Estimate:
     """Return the mean with the abundances of the capped fit, at its own brightness."""
     weights = capped.abundances * mean.weights.sum(axis=1, keepdims=True)
-    return replace(mean, abundances=capped.abundances, weights=weights, converged=mean.converged & capped.converged)
+    outcome = np.minimum(mean.outcome, capped.outcome)
+    return replace(mean, abundances=capped.abundances, weights=weights, outcome=outcome)

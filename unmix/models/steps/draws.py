@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unmix.models.step import Estimate, Estimator, Place, Prepare, Problem, Step
+from unmix.models.step import Estimate, Estimator, Outcome, Place, Prepare, Problem, Step
 from unmix.solvers.kernels.compilation import kernel
 
 _KEPT_SOLVER_BYTES = 100_000_000  # beyond this, the solver of each draw is prepared anew for each chunk
@@ -48,19 +48,19 @@ class Draws(Step):
         def estimate(pixels: np.ndarray) -> Estimate:
             sums, squares = (np.zeros((len(pixels), size)) for size in (spectra + len(stands_for), len(grouping.bands)))
             scratch = np.empty(max(map(len, places)), dtype=np.int64), np.zeros(len(grouping.bands))
-            converged = np.ones(len(pixels), dtype=bool)
+            outcome = np.full(len(pixels), Outcome.CONVERGED, dtype=np.uint8)
             means: dict[str, np.ndarray] = {}
             for place, solve in zip(places, kept or map(prepare_draw, draws), strict=True):
                 found = solve(pixels)
                 _add_draw(np.ascontiguousarray(found.abundances), place, outputs, sums, squares, scratch)
-                converged &= found.converged
+                outcome = np.minimum(outcome, found.outcome)
                 scale = np.ones(len(pixels)) if found.weights is found.abundances else found.weights.sum(axis=1)
                 per_pixel = {"scale": scale, "misfit": np.asarray(found.misfit), **found.extras}
                 means = {name: means.get(name, 0) + np.divide(values, count) for name, values in per_pixel.items()}
             mean = (sums[:, :spectra] + sums[:, spectra:] @ stands_for if len(stands_for) else sums) / count
             variance = (squares - count * grouping.total(mean) ** 2) / max(count - 1, 1)
             weights, misfit = mean * means.pop("scale")[:, None], means.pop("misfit")
-            return Estimate(mean, weights, converged, np.sqrt(np.maximum(variance, 0)), misfit=misfit, extras=means)
+            return Estimate(mean, weights, outcome, np.sqrt(np.maximum(variance, 0)), misfit=misfit, extras=means)
 
         return estimate
 

@@ -37,7 +37,7 @@ class FittedBrightness(Step):
             return replace(
                 found,
                 weights=found.weights * brightness[:, None],
-                converged=found.converged & pilot.converged,
+                outcome=np.minimum(found.outcome, pilot.outcome),
                 misfit=None if found.misfit is None else found.misfit * brightness**2,
             )
 

@@ -32,7 +32,7 @@ class RareSpectra(Step):
                 values[rows] = 0
                 values[np.ix_(rows, common)] = replacement[needless]
             found.misfit[rows] = without.misfit[needless]
-            found.converged[users] &= without.converged
+            found.outcome[users] = np.minimum(found.outcome[users], without.outcome)
             for name, values in found.extras.items():
                 values[rows] = without.extras[name][needless]
             return found

@@ -50,7 +50,7 @@ def _with_black_uncapped(problem: Problem, inner: Prepare) -> Estimator:
         again = solve_at_cap(pixels[over])
         assert found.misfit is not None, "only the solver is inside this step"
         found.abundances[over], found.misfit[over] = again.abundances, again.misfit
-        found.converged[over] &= again.converged
+        found.outcome[over] = np.minimum(found.outcome[over], again.outcome)
         return found
 
     return estimate

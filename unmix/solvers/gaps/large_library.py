@@ -33,9 +33,6 @@ class LargeGapSolver:
             found = self._solve(spectra[batch, :bands], missing[batch], penalty_factors[batch])
             for whole, part in zip(solution, found, strict=True):
                 whole[batch] = part
-        if transform.least_light:
-            solution.converged[solution.abundances[:, -1] > 1 - transform.least_light] = False
-        solution.abundances[~solution.converged] = 1 / count
         return solution
 
     def _solve(self, spectra: np.ndarray, missing: np.ndarray, penalty_factors: np.ndarray) -> Solution:
@@ -52,7 +49,10 @@ class LargeGapSolver:
         if transform.norm_shares is not None:
             own = own._replace(scales=np.asarray(transform.scales(missing)))
         solution = self._solver.run_on_own_bands(centred + library.centre, own)
-        solution.converged[~self._is_accurate(centred, own)] = False
+        unsolved = ~self._is_accurate(centred, own)
+        if transform.least_light:
+            unsolved |= solution.abundances[:, -1] > 1 - transform.least_light
+        solution.converged[unsolved], solution.iterations[unsolved] = False, 0
         return solution
 
     def _is_accurate(self, centred: np.ndarray, own: OwnBands) -> np.ndarray:

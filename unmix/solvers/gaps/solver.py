@@ -2,7 +2,7 @@
 
 Endmembers are (n, bands) and pixels (p, bands), with NaN in each band that a pixel lacks, or as `whitened` describes.
 The answers are those of a default solver prepared for each pixel's own bands, at a small part of the cost. A pixel that
-cannot be solved accurately in this way is left with equal abundances, and is not `converged`.
+cannot be solved accurately in this way is not `converged` and has no `iterations`. Its abundances mean nothing.
 """
 
 import math
@@ -78,7 +78,6 @@ class GapSolver:
         _solve_with_gaps(
             self._gram, self._tables, space, self._parameters, self._least_light, pixels, factors, solution
         )
-        solution.abundances[~solution.converged] = 1 / count
         return solution
 
     def _allocate(self) -> _Workspace:
