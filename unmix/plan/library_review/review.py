@@ -66,7 +66,7 @@ def _separability(cube: Cube, plan: Plan, labels: np.ndarray, names: list[str], 
 
     options, spectra = plan.options, where_mixing_is_linear(plan.match.endmembers)
     sample = sample_pixels(cube, plan.mask, _SAMPLE_PIXELS, options.seed, options.workers)
-    pixels, state = plan.match.decoding.apply(sample.stored)
+    pixels, state = plan.match.decoding.with_filler_for(sample.stored).apply(sample.stored)
     pixels = pixels[state == PixelState.COMPLETE]
     noise = estimate_noise(where_mixing_is_linear(pixels)) if len(pixels) else np.zeros(spectra.shape[1])
     shapes_only = allows_shade(options)

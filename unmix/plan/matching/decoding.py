@@ -7,6 +7,7 @@ from functools import reduce
 
 import numpy as np
 
+from unmix.plan.sampling.filling import GapFiller
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.fill_values import LARGEST_MEASUREMENT
 
@@ -41,6 +42,7 @@ class Decoding:
     offset: np.ndarray | None = None
     zero_is_reflectance: bool = False  # nodata is 0, but a dark band may truly hold 0
     largest: float = LARGEST_MEASUREMENT  # a stored value of this magnitude or more is fill
+    filler: GapFiller | None = None  # makes pixels that lack bands complete, for the plan's choices only
 
     @staticmethod
     def of(cube: Cube, fill_values: tuple[float, ...] = ()) -> "Decoding":
@@ -59,6 +61,11 @@ class Decoding:
         per_band = {name: values[kept] for name, values in vars(self).items() if isinstance(values, np.ndarray)}
         return replace(self, **per_band)
 
+    def with_filler_for(self, sample: np.ndarray) -> "Decoding":
+        """Return a decoding that fills gaps, if too few of the sample's stored pixels are complete."""
+        pixels, state = self.apply(sample)
+        return replace(self, filler=GapFiller.if_needed(pixels[state <= PixelState.PARTIAL]))
+
     def apply(self, stored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return float64 (pixels, bands used) with NaN where missing, and the PixelState, of (pixels, all bands)."""
         if len(self.bands) < stored.shape[1]:
@@ -74,6 +81,8 @@ class Decoding:
                 reflectance *= self.gain
             if self.offset is not None:
                 reflectance += self.offset
+        if self.filler and (partial := state == PixelState.PARTIAL).any():
+            reflectance[partial], state[partial] = self.filler.filled(reflectance[partial]), PixelState.COMPLETE
         return reflectance, state
 
     def missing(self, stored: np.ndarray) -> np.ndarray:

@@ -14,10 +14,12 @@ from unmix.plan.matching.library_bands import FEW_BANDS, match_library_bands
 from unmix.plan.matching.offsets import offset_warnings
 from unmix.plan.matching.scales import Stored, choose_scales
 from unmix.plan.matching.trial_fit import allows_shade, trial_fit
+from unmix.plan.sampling.filling import interpolated
 from unmix.readers.cubes.cube import Cube
 from unmix.readers.fill_values import LARGEST_MEASUREMENT, fill_values_for
 from unmix.readers.libraries.library import Library
 
+_FEWEST_COMPLETE = 50
 _NARROW_NM = 0.01
 _NARROW_MARGIN_DB = 10.0
 _RARE_SCALES = (100, 1000)  # what water gives when it is taken for land
@@ -148,12 +150,10 @@ def _rests_on_sample(choice: BandChoice) -> bool:
 
 
 def complete_pixels(decoding: Decoding, sample: np.ndarray) -> np.ndarray:
-    """Return the sample's pixels that have every band used, or else its valid ones with their gaps filled."""
+    """Return the sample's pixels that have every band used, or if few do, its valid ones with gaps interpolated."""
     pixels, state = decoding.apply(sample)
-    if (state == PixelState.COMPLETE).any():
-        return pixels[state == PixelState.COMPLETE]
-    pixels = pixels[state == PixelState.PARTIAL]
-    return np.where(np.isnan(pixels), np.nanmedian(pixels, axis=1, keepdims=True), pixels) if len(pixels) else pixels
+    complete, valid = state == PixelState.COMPLETE, state <= PixelState.PARTIAL
+    return pixels[complete] if complete.sum() >= min(_FEWEST_COMPLETE, valid.sum() / 2) else interpolated(pixels[valid])
 
 
 def _with_library_wavelengths(cube: Cube, library: Library, pairing: NamePairing) -> Cube:

@@ -59,6 +59,8 @@ _PARTS: tuple[tuple[Callable[[Options], object], Callable[[ModelDraft], None]], 
         lambda options: options.preset != "minerals" and (options.prune or options.spatial),
         _part("scene_statistics:learn_from_scene"),
     ),
+    # Stated noise is not applied to a neighbour that lacks bands, so its noisy ones would count in full.
+    (lambda options: options.spatial and not options.noise, _part("scene_statistics:smooth_pixels_with_gaps")),
     (lambda options: options.preset == "powders" and options.mixing == "intimate", _part("powders:plan_powders")),
     (lambda options: options.weighting == "variability", _part("variability:weigh_by_variability")),
     (lambda options: options.preset == "area", _part("area:plan_area")),
@@ -79,6 +81,7 @@ def choose_model(
 ) -> ModelDraft:
     grouping = Grouping(outputs.band_of_spectrum[match.kept])
     model = Model(match.endmembers, match.kept, grouping, SolverSettings.of(options))
+    scene = replace(scene, decoding=scene.decoding.with_filler_for(sample))
     draft = ModelDraft(scene, sample, library, match, options, model)
     if scene.cube.sample_names is not None:
         _keep_spectra_apart(draft)

@@ -46,6 +46,6 @@ class ModelDraft:
 
     @property
     def pixels(self) -> np.ndarray:
-        """The sampled pixels that have all the bands used, in the endmembers' units. There may be none."""
+        """The sampled pixels that are complete or were filled, in the endmembers' units. There may be none."""
         pixels, state = self.scene.decoding.apply(self.sample)
         return pixels[state == PixelState.COMPLETE]

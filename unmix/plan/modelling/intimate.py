@@ -46,7 +46,7 @@ def begin_in_albedo(draft: ModelDraft) -> None:
 
 def return_to_reflectance(draft: ModelDraft) -> None:
     hapke, model = Hapke(*draft.options.geometry), draft.model
-    smoother = model.smoother and AlbedoSmoother(**vars(model.smoother), in_albedo=model.smoother, hapke=hapke)
+    smoother = (inner := model.smoother) and AlbedoSmoother(inner.centre, inner.noise, inner.axes, inner, hapke)
     draft.scene = replace(draft.scene, decoding=draft.match.decoding)
     draft.model = replace(model, endmembers=hapke.reflectance(model.endmembers), smoother=smoother)
     draft.add(Albedo(hapke))

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from unmix.models.gaps.smoothing import GapSmoother
 from unmix.models.steps.weighting import Weighting
 from unmix.notes import listed
 from unmix.plan.modelling.draft import ModelDraft
@@ -29,6 +30,11 @@ def learn_from_scene(draft: ModelDraft) -> None:
         draft.model = replace(draft.model, smoother=smoother)
     if draft.options.prune:
         suit_penalty(draft, cells, noise)
+
+
+def smooth_pixels_with_gaps(draft: ModelDraft) -> None:
+    if draft.scene.decoding.filler and (inner := draft.model.smoother):
+        draft.model = replace(draft.model, smoother=GapSmoother(inner.centre, inner.noise, inner.axes, inner))
 
 
 def sample_and_weigh_by_noise(

@@ -15,11 +15,15 @@ def read_keep(mask: Mask | None, window: Window) -> np.ndarray | None:
 
 
 def decode(decoding: Decoding, stored: np.ndarray, keep: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the reflectance (..., bands used) and PixelState (...) of stored values (..., all bands)."""
+    """Return the reflectance (..., bands used) and PixelState (...) of stored values (..., all bands).
+
+    A pixel that is not valid is NaN in every band.
+    """
     reflectance, state = decoding.apply(stored.reshape(-1, stored.shape[-1]))
     state = state.reshape(stored.shape[:-1])
     if keep is not None:
         state[~keep] = PixelState.MASKED
+    reflectance[~is_valid(state).ravel()] = np.nan
     return reflectance.reshape(*state.shape, len(decoding.bands)), state
 
 
