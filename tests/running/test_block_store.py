@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 from scenes import make_scene, read_raster, read_summary, write_pair
 
+from unmix.writers.bulk_file import BulkFile
 from unmix.writers.store import BlockStore
-from unmix.writers.values_file import ValuesFile
 
 WORDS = ("cube.tif", "library.csv", "--workers", "1", "--quiet")
 VALUES = Path(".unmix-partial/blocks.sqlite.values")
@@ -20,8 +20,8 @@ STEPS = (
     (BlockStore, "_set_header"),
     (BlockStore, "_record_spans"),
     (BlockStore, "close"),
-    (ValuesFile, "append"),
-    (ValuesFile, "sync"),
+    (BulkFile, "append"),
+    (BulkFile, "sync"),
     (Path, "unlink"),
 )
 
@@ -72,7 +72,7 @@ def half_done(command, tmp_path, monkeypatch):
     write_pair(tmp_path, make_scene(40, 50))
     syncs = iter([None])
     with monkeypatch.context() as patch:
-        patch.setattr(ValuesFile, "sync", lambda values: next(syncs))
+        patch.setattr(BulkFile, "sync", lambda values: next(syncs))
         assert command(*WORDS, "-o", "out")[0] == 1
     return tmp_path / "out"
 
@@ -98,7 +98,7 @@ def test_version_1_stays_until_its_copied_values_are_on_the_disk(command, tmp_pa
 
     with tarfile.open(Path(__file__).with_name("format_version_1.tar.gz")) as archive:
         archive.extractall(tmp_path, filter="data")
-    monkeypatch.setattr(ValuesFile, "sync", fail)
+    monkeypatch.setattr(BulkFile, "sync", fail)
     code, _, err = command(*WORDS, "-o", "interrupted", "--resume")
     assert code == 1 and "No space left" in err
     with closing(BlockStore("interrupted" / VALUES.with_suffix(""))) as store:

@@ -148,7 +148,7 @@ def test_a_full_disk_is_not_blamed_on_the_cluster(address, command, large_pair, 
     def fail(*arguments):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    for step in ("values_file.ValuesFile.append", "geotiff.file.TiledFile.add"):
+    for step in ("bulk_file.BulkFile.append", "geotiff.file.TiledFile.add"):
         with monkeypatch.context() as patch:
             patch.setattr(f"unmix.writers.{step}", fail)
             code, _, err = command(*large_pair, "--no-report", "--quiet", "--resume", "--scheduler", address)

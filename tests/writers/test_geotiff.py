@@ -201,9 +201,9 @@ def test_tiles_beyond_four_gigabytes_are_found(tmp_path):
     tiling, whole, last = raster.tiling, raster.grid.window, Window(32_512, 32_512, 256, 256)
     image = sparse_image(1, 256, 256)
     (zeros,), (tile,) = deflate_tiles(np.zeros_like(image), tiling), deflate_tiles(image, tiling)
-    with closing(tiled_file.TiledFile(path, describe_in_tags(raster), tiling, 1, [whole], cog=False)) as file:
+    with closing(tiled_file.TiledFile(path, describe_in_tags(raster), tiling, 1, [whole])) as file:
         file.add(0, 0, whole, np.frombuffer(zeros * 128**2, np.uint8), np.full(128**2, len(zeros)))
-        file._file.seek(2**32)
+        file._file.resize(2**32)
         file.add(0, 0, last, np.frombuffer(tile, np.uint8), np.array([len(tile)]))
         file.finish()
     with rasterio.open(path) as large:

@@ -12,6 +12,8 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
+
 from unmix._version import __version__
 from unmix.driver.task import Job, TaskResult, run_task
 from unmix.driver.threads import Save, Sized, in_order, single_threaded_blas
@@ -110,7 +112,10 @@ class Cluster:
         def is_full(count: int, size: int) -> bool:
             return count >= _TASKS_PER_THREAD * self.threads() or size > _MOST_BYTES_SENT
 
-        return in_order(parts, lambda part: self._submit(partial(function, part)), self._fetch, is_full)
+        def submit(part: _Part) -> Any:
+            return self._submit(partial(_as_array, function, part))
+
+        return in_order(parts, submit, lambda future: _from_array(self._fetch(future)), is_full)
 
     def solve(self, job: Job, windows: Sequence[Window], save: Save) -> None:
         """Solve the windows, and save the results of each task as it ends."""
@@ -123,13 +128,13 @@ class Cluster:
             while waiting and len(running) < most:
                 # Tasks shrink towards the end, so that the workers finish together.
                 offered = [waiting.popleft() for _ in range(min(math.ceil(len(waiting) / most), _TASK_BLOCKS))]
-                running[future := self._submit(partial(_solve_some, offered), shared)] = offered
+                running[future := self._submit(partial(_as_array, _solve_some, offered), shared)] = offered
                 future.add_done_callback(done.put)
             try:
                 future = done.get(timeout=_POLL_SECONDS)
             except queue.Empty:
                 continue
-            results = self._fetch(future)
+            results = _from_array(self._fetch(future))
             waiting.extendleft(reversed(running.pop(future)[len(results) :]))
             save(*results)
 
@@ -193,6 +198,20 @@ def _installed_version() -> str:
 
 def _as_given(job: Job) -> Job:
     return job
+
+
+def _as_array(function: Callable[..., Any], *arguments: Any) -> np.ndarray:
+    """Return the function's result as an array of bytes, which is all that the scheduler passes on without a copy."""
+    from distributed.protocol import serialize_bytes
+
+    return np.frombuffer(serialize_bytes(function(*arguments), compression=False), np.uint8)
+
+
+def _from_array(array: np.ndarray) -> Any:
+    """Return what `_as_array` was given. Its read-only arrays share this one's memory, and the others are copies."""
+    from distributed.protocol import deserialize_bytes
+
+    return deserialize_bytes(array.data.toreadonly())
 
 
 def _run_remotely(task: Callable[..., _Result], *inputs: Any) -> _Result:

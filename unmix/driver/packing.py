@@ -17,6 +17,7 @@ BANDS_PER_GROUP = 8  # they are packed and unpacked together
 GROUPS_PER_SPAN = 32  # they are sent and stored as one run of bytes
 # No piece crosses a multiple of this column, so that a wide scene can be written a part of its width at a time.
 PIECE_COLUMNS = 2048
+PIECE_ROWS = 256  # nor does a wide piece cross a multiple of this row, or it would be needed for two rows of tiles
 _LEAST_DEFLATED_BYTES = 512
 
 PackedGroup = tuple[bytes, bytes | memoryview]  # a bit for each value, and the float32 values that are not zero

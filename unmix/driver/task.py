@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from unmix.driver.block import Block, unmix_block
-from unmix.driver.packing import PIECE_COLUMNS, Piece, pack_piece
+from unmix.driver.packing import PIECE_COLUMNS, PIECE_ROWS, Piece, pack_piece
 from unmix.driver.preview import Preview, pack_preview
 from unmix.driver.tally import Tally, merge_tallies, tally_block
 from unmix.plan.matching.decoding import PixelState
@@ -14,6 +14,8 @@ from unmix.plan.outputs.pixel_areas import PixelAreas
 from unmix.plan.sampling.masks import read_causes
 from unmix.plan.scene import Plan
 from unmix.readers.cubes.cube import Cube, Window, pixel_major
+
+_NARROW_COLUMNS = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +67,14 @@ def read_block(job: Job, window: Window) -> Block:
 
 def _slabs(window: Window, pixels: int, halo: int) -> Iterator[Window]:
     """Cover a window with slabs of at most so many pixels, none of which crosses a multiple of PIECE_COLUMNS."""
+    # With a halo, every cut repeats some of the neighbourhood, and squarer slabs repeat less of it.
+    step = PIECE_ROWS if window.width > _NARROW_COLUMNS and not halo else window.row + window.height
     for col in range(window.col - window.col % PIECE_COLUMNS, window.col + window.width, PIECE_COLUMNS):
-        strip = Window(window.row, col, window.height, PIECE_COLUMNS).clipped(window)
-        # Full-width slabs need no copy. With a halo, squarer ones repeat less of the neighbourhood.
-        rows = min(strip.height, max(pixels // strip.width, int(np.sqrt(pixels)) if halo else 1))
-        yield from strip.split(rows, min(strip.width, pixels // rows))
+        for row in range(window.row - window.row % step, window.row + window.height, step):
+            strip = Window(row, col, step, PIECE_COLUMNS).clipped(window)
+            # Full-width slabs need no copy.
+            rows = min(strip.height, max(pixels // strip.width, int(np.sqrt(pixels)) if halo else 1))
+            yield from strip.split(rows, min(strip.width, pixels // rows))
 
 
 def _part_of(block: Block, part: Window, halo: int) -> Block:

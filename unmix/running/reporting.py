@@ -1,11 +1,22 @@
 """Gathers what the report needs from the store, and draws it in this process or on a worker."""
 
+from typing import Any
+
+import numpy as np
+
 from unmix.driver.packing import Excerpt
 from unmix.driver.preview import PREFIX, preview_layers
 from unmix.driver.task import Job
 from unmix.readers.libraries.library import Library
 from unmix.writers.store import BandReader, BlockStore
 from unmix.writers.summary import Summary
+
+
+def review(job: Job, library: Library, cover: list[float], used: np.ndarray | None) -> dict[str, Any]:
+    """Return the summary's `library_review`. Only the process that makes it imports its modules."""
+    from unmix.plan.library_review.review import review_library
+
+    return review_library(job.cube, job.plan, library, cover, used)
 
 
 def report_excerpt(job: Job, store: BlockStore) -> Excerpt:

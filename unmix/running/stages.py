@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from unmix.driver.cluster import Cluster, ClusterError, connected
 from unmix.driver.preview import choose_preview
@@ -19,7 +19,6 @@ from unmix.errors import InputError
 from unmix.notes import Note, announce
 from unmix.options import DECLARATIONS, Options
 from unmix.plan.block_layout import Layout, choose_layout
-from unmix.plan.library_review.review import review_library
 from unmix.plan.outputs.pixel_areas import measure_pixel_areas
 from unmix.plan.scene import Plan, make_plan
 from unmix.plan.scene_library.found import spectra_used
@@ -28,7 +27,7 @@ from unmix.readers.libraries.library import Library
 from unmix.readers.marks.opening import EndmemberSource
 from unmix.running.provenance import count_spectra, describe_request
 from unmix.running.recorded_command import command_line
-from unmix.running.reporting import draw_report, report_excerpt
+from unmix.running.reporting import draw_report, report_excerpt, review
 from unmix.running.resuming import blocks_match_plan, describe_choices, interrupted_header
 from unmix.writers.assembly import PART_BYTES, write_rasters
 from unmix.writers.colours import band_colours
@@ -53,6 +52,7 @@ from unmix.writers.summary import (
 )
 
 Progress = Callable[[str, float], None]
+_Result = TypeVar("_Result")
 
 
 class Run:
@@ -80,7 +80,8 @@ class Run:
             outputs = [*self._summary["rasters"], *self._summary.get("tables", ()), SUMMARY]
             self.folder.ownership().refuse_to_replace(outputs, self.options.overwrite)
             earlier_shape = self._keep_or_discard_blocks(job, earlier)
-            with closing(BlockStore(self.folder.store_path)) as store:
+            # One process moves the bytes of all a cluster's workers, so it must spend little CPU time on each.
+            with closing(BlockStore(self.folder.store_path, direct=bool(self._cluster))) as store:
                 if earlier_shape is None:
                     header = {"block_shape": layout.block_shape, "choices": describe_choices(job)}
                     store.begin(self.request | header)
@@ -106,6 +107,10 @@ class Run:
             with connected(self.options.scheduler, self.cube.name) as self._cluster:
                 yield
 
+    def _call(self, function: Callable[..., _Result], *arguments: Any) -> _Result:
+        """Call a function that needs no file, on a worker if there is a cluster."""
+        return self._cluster.call(function, *arguments) if self._cluster else function(*arguments)
+
     def _keep_or_discard_blocks(self, job: Job, header: dict[str, Any] | None) -> tuple[int, int] | None:
         """Return the block shape of an interrupted run that can be continued. Otherwise discard any saved blocks."""
         if header is not None:
@@ -127,7 +132,7 @@ class Run:
             layout = choose_layout(self.cube, plan, self.options, self._cluster.threads() if self._cluster else 0)
             has_maps = self.cube.sample_names is None and not self.options.no_report
             preview = choose_preview(self.cube.grid, plan) if has_maps else None
-            job = Job(self.cube, plan, layout.slab_pixels, measure_pixel_areas(self.cube.grid), preview)
+            job = Job(self.cube, plan, layout.slab_pixels, self._call(measure_pixel_areas, self.cube.grid), preview)
         inputs = self.request["inputs"] | {"library": count_spectra(self._library) | self.request["inputs"]["library"]}
         self._summary = describe_plan(self.request | {"inputs": inputs}, plan, self._library) | {
             "command": command_line(self.cube, self.source, self.folder.path, self.options),
@@ -180,7 +185,7 @@ class Run:
             else:
                 write_tables(staging, names, job.plan, store)
                 fit.read_from(store, grid.window)
-            self._summary |= describe_results(grid, job.plan, tally, fit, cover)
+            self._summary |= self._call(describe_results, grid, job.plan, tally, fit, cover)
             self._note(*colour_notes, *_result_notes(self._summary))
             if names is not None:
                 self._note(*note_empty_rows(names, job.plan, store))
@@ -224,7 +229,7 @@ class Run:
         call: Callable[..., Any] = cluster.call if cluster else operator.call
         try:
             cover, used = [band["mean"] for band in self._summary["cover"]], used_spectra(tally)
-            self._summary["library_review"] = call(review_library, self.cube, job.plan, self._library, cover, used)
+            self._summary["library_review"] = call(review, job, self._library, cover, used)
             results = report_excerpt(job, store) if cluster else store
             page = call(draw_report, job, self._library, results, self._summary_so_far())
             (staging / REPORT).write_text(page, "utf-8", errors="replace")

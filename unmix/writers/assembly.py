@@ -11,7 +11,7 @@ from unmix.driver.packing import BANDS_PER_GROUP, PIECE_COLUMNS, band_groups
 from unmix.readers.cubes.cube import Window
 from unmix.writers.geotiff.file import TiledFile
 from unmix.writers.geotiff.overviews import level_windows
-from unmix.writers.geotiff.parts import EncodedPart, Observer, Part, Place, encode_part, held_window
+from unmix.writers.geotiff.parts import EncodedPart, Part, Place, encode_part, held_window
 from unmix.writers.geotiff.tiles import TILE
 from unmix.writers.rasters import Raster, describe_in_tags
 from unmix.writers.store import BandReader, BlockStore
@@ -29,10 +29,11 @@ class Collector(Protocol):
 
     layer: str
 
-    def observer(self, place: Place) -> Observer: ...
+    def observer(self, place: Place) -> Any:
+        """Return an `Observer`. If a raster is derived from the layer, it is also that raster's `BandReader`."""
 
-    def collect(self, place: Place, observer: Any) -> tuple[str, BandReader] | None:
-        """Take in the observers in order. Return a layer's name and values, if this completes the window for it."""
+    def collect(self, place: Place, observer: Any) -> BandReader | None:
+        """Take in the observers in order. Return the derived raster's values, if this completes the window for it."""
 
 
 def part_windows(whole: Window) -> list[Window]:
@@ -56,13 +57,13 @@ def write_rasters(
         for raster in rasters:
             levels, tags = _levels(raster), describe_in_tags(raster)
             path, band_count = folder / f"{raster.layer}.tif", len(raster.descriptions)
-            file = TiledFile(path, tags, raster.tiling, band_count, levels, raster.cog)
+            file = TiledFile(path, tags, raster.tiling, band_count, levels, store.is_direct)
             assembly.files[raster.layer] = stack.enter_context(closing(file))
         total = sum(len(raster.descriptions) * sum(map(_pixels, _levels(raster))) for raster in rasters)
         for level in range(depth := max(len(_levels(raster)) for raster in rasters)):
             parts = assembly.parts(level, store)
             if level + 1 < depth:
-                overviews = BlockStore(folder / f"overview{level + 1}.sqlite", temporary=True)
+                overviews = BlockStore(folder / f"overview{level + 1}.sqlite", temporary=True, direct=store.is_direct)
                 store = assembly.overviews = stack.enter_context(closing(overviews))
             for encoded in map_parts(encode_part, parts):
                 assembly.keep(encoded)
@@ -76,15 +77,16 @@ class _Assembly:
 
     def __init__(self, rasters: Sequence[Raster], collectors: Sequence[Collector], part_bytes: int) -> None:
         self._part_bytes = part_bytes
-        self._rasters = {raster.layer: raster for raster in rasters}
+        self._rasters = rasters
+        self._derived = {raster.derived_from: raster for raster in rasters if raster.derived_from}
         self._collectors = {collector.layer: collector for collector in collectors}
         self.files: dict[str, TiledFile] = {}
         self.overviews: BlockStore | None = None
         self.values_kept = 0
 
     def parts(self, level: int, store: BlockStore) -> Iterator[Part]:
-        for raster in self._rasters.values():
-            if level < len(levels := _levels(raster)) and (level or not raster.is_derived):
+        for raster in self._rasters:
+            if level < len(levels := _levels(raster)) and (level or not raster.derived_from):
                 for window in part_windows(levels[level]):
                     yield from self._parts_of_window(raster, level, window, store)
 
@@ -94,10 +96,12 @@ class _Assembly:
         self.values_kept += len(place.bands) * _pixels(place.window)
         if self.overviews and encoded.overview:
             self.overviews.save_pieces(encoded.overview)
-        if encoded.observer and (derived := self._collectors[place.layer].collect(place, encoded.observer)):
-            # It is one band of small integers, so encoding it costs less than sending it.
-            raster = self._rasters[derived[0]]
-            self.keep(encode_part(self._part(raster, 0, range(1), place.window, derived[1])))
+        if encoded.observer and (values := self._collectors[place.layer].collect(place, encoded.observer)):
+            # If the bands went to several workers, none could encode it. That costs less here than sending it.
+            self.keep(encoded.derived or encode_part(self._derived_part(place, values)))
+
+    def _derived_part(self, place: Place, values: BandReader) -> Part:
+        return self._part(self._derived[place.layer], 0, range(1), place.window, values)
 
     def _parts_of_window(self, raster: Raster, level: int, window: Window, store: BlockStore) -> Iterator[Part]:
         count, tiling = len(raster.descriptions), raster.tiling
@@ -124,7 +128,9 @@ class _Assembly:
         observer = collector.observer(place) if collector else None
         unpacked_bands = len(bands) if tiling.interleaved else min(len(bands), BANDS_PER_GROUP)
         nbytes = 2 * packed_bytes + unpacked_bands * _pixels(window) * np.dtype(tiling.dtype).itemsize
-        return Part(place, source, tiling, halved_from, raster.holds_codes, observer, nbytes)
+        derives = raster.layer in self._derived and len(bands) == len(raster.descriptions)
+        derived = self._derived_part(place, observer) if observer and derives else None
+        return Part(place, source, tiling, halved_from, raster.holds_codes, observer, nbytes, derived)
 
 
 def _levels(raster: Raster) -> list[Window]:

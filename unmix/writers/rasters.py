@@ -37,7 +37,7 @@ class Raster:
     colour_table: Mapping[int, tuple[int, ...]] | None = None
     # The values come from the block store, unless they have a source of their own or follow from another raster's.
     source: BandReader | None = None
-    is_derived: bool = False
+    derived_from: str | None = None
 
     @property
     def tiling(self) -> TileFormat:
@@ -45,7 +45,7 @@ class Raster:
         # A tile has one band, so that a viewer decodes only the band that it shows. But a web viewer makes a request
         # for each tile, so those of a cloud-optimised file hold all of a few bands.
         interleaved = self.cog and len(self.descriptions) <= _MOST_INTERLEAVED
-        return TileFormat(side, self.dtype, interleaved, predicted=self.layer == COORDINATES_LAYER)
+        return TileFormat(side, self.dtype, interleaved, predicted=self.layer == COORDINATES_LAYER, cog=self.cog)
 
 
 def describe_rasters(cube: Cube, plan: Plan, tally: Tally, is_skipped: Callable[[str], bool]) -> list[Raster]:

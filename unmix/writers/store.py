@@ -23,11 +23,11 @@ from urllib.parse import quote
 
 import numpy as np
 
-from unmix.driver.packing import BANDS_PER_GROUP, GROUPS_PER_SPAN, Excerpt, Piece, Span, join_groups
+from unmix.driver.packing import BANDS_PER_GROUP, GROUPS_PER_SPAN, PIECE_COLUMNS, Excerpt, Piece, Span, join_groups
 from unmix.driver.tally import Tally, tally_from_bytes, tally_to_bytes
 from unmix.driver.task import TaskResult
 from unmix.readers.cubes.cube import Window
-from unmix.writers.values_file import ValuesFile
+from unmix.writers.bulk_file import BulkFile
 
 FORMAT_VERSION = 2
 
@@ -54,9 +54,13 @@ class BandReader(Protocol):
 
 
 class BlockStore:
-    """Serves one process, with any number of threads. A `temporary` store is never synced, and goes when closed."""
+    """Serves one process, with any number of threads. A `temporary` store is never synced, and goes when closed.
 
-    def __init__(self, path: Path, temporary: bool = False) -> None:
+    The values of a `direct` store, and the files made from it, bypass the system's cache.
+    """
+
+    def __init__(self, path: Path, temporary: bool = False, direct: bool = False) -> None:
+        self.is_direct = direct
         self._paths, self._is_temporary = (path, path.with_name(f"{path.name}.values")), temporary
         self._lock = threading.Lock()
         self._tallest: int | None = None
@@ -64,7 +68,7 @@ class BlockStore:
         try:
             unsynced = f"PRAGMA synchronous = OFF; PRAGMA journal_mode = MEMORY; {_SPANS}"
             self._database.executescript(_SCHEMA + unsynced * temporary)
-            self._values = ValuesFile(self._paths[1])
+            self._values = BulkFile(self._paths[1], direct)
         except (sqlite3.Error, OSError):
             self._database.close()
             raise
@@ -80,8 +84,8 @@ class BlockStore:
         """Return the inputs, settings and block shape of the run that began this store."""
         found = self._database.execute("SELECT json FROM header").fetchone()
         header = json.loads(found[0]) if found else None
-        if header and header["format_version"] == FORMAT_VERSION:
-            self._values.require(self._bytes_in_use())
+        if header and header["format_version"] == FORMAT_VERSION and self._values.size() < self._bytes_in_use():
+            raise sqlite3.DatabaseError("the saved values are cut short")
         return header
 
     def begin(self, header: dict[str, Any]) -> None:
@@ -92,7 +96,7 @@ class BlockStore:
     def resume(self, header: dict[str, Any]) -> None:
         """Make an interrupted run's store ready for more blocks, and free the space of any that were half saved."""
         is_current = header["format_version"] == FORMAT_VERSION
-        self._values.cut_to(self._bytes_in_use() if is_current else 0)
+        self._values.resize(self._bytes_in_use() if is_current else 0)
         if not is_current:
             self._upgrade(header)
 
@@ -104,7 +108,8 @@ class BlockStore:
             rows = database.execute("SELECT piece, layer, nonzero, nonzero_values FROM bands ORDER BY 1, 2, band_group")
             for (piece, layer), groups in itertools.groupby(rows, lambda row: row[:2]):
                 spans = join_groups(row[2:] for row in groups)
-                self._record_spans((piece, layer, span, self._values.append(span.data)) for span in spans)
+                starts = self._values.append([span.data for span in spans])
+                self._record_spans((piece, layer, *each) for each in zip(spans, starts, strict=True))
             self._values.sync()
 
     def finished(self) -> set[Window]:
@@ -116,21 +121,26 @@ class BlockStore:
         self.save_pieces([piece for result in results for piece in result.pieces], blocks)
 
     def save_pieces(self, pieces: Sequence[Piece], blocks: Sequence[tuple[Any, ...]] = ()) -> None:
+        spans = [
+            (index, layer, span)
+            for index, piece in enumerate(pieces)
+            for layer, of_layer in piece.layers.items()
+            for span in of_layer
+        ]
+        # Spans that will be read together are put together.
+        spans.sort(key=lambda each: (each[1], each[2].first_group, pieces[each[0]].window.col // PIECE_COLUMNS))
         with self._lock:
-            append = self._values.append
-            placed = [
-                [(layer, span, append(span.data)) for layer, spans in piece.layers.items() for span in spans]
-                for piece in pieces
-            ]
+            starts = self._values.append([span.data for _, _, span in spans])
         if not self._is_temporary:
             self._values.sync()
         with self._lock, self._database as database:
             self._tallest = None
             database.executemany("INSERT INTO blocks VALUES (?, ?, ?, ?, ?)", blocks)
-            for piece, of_piece in zip(pieces, placed, strict=True):
-                row = (*piece.window, piece.valid)
-                number = database.execute("INSERT INTO pieces VALUES (NULL, ?, ?, ?, ?, ?)", row).lastrowid
-                self._record_spans((number, *each) for each in of_piece)
+            rows = ((*piece.window, piece.valid) for piece in pieces)
+            ids = [database.execute("INSERT INTO pieces VALUES (NULL, ?, ?, ?, ?, ?)", row).lastrowid for row in rows]
+            self._record_spans(
+                (ids[index], layer, span, start) for (index, layer, span), start in zip(spans, starts, strict=True)
+            )
 
     def tallies(self) -> Iterator[Tally]:
         """Yield the blocks' tallies in the scene's order, so that sums do not depend on which finished first."""
@@ -143,12 +153,16 @@ class BlockStore:
 
     def excerpt(self, layer: str, bands: range, window: Window) -> Excerpt:
         """Return the pieces that touch a window, with some whole groups of a layer's bands, still packed."""
-        pieces = []
         with self._lock:
-            for place, valid, first_group, start, edges in self._spans(layer, bands, window):
-                data = self._values.read(start + int(edges[0]), int(edges[-1] - edges[0]))
-                pieces.append(Piece(place, valid, {layer: [Span(first_group, (edges - edges[0]).tolist(), data)]}))
-        return Excerpt(pieces)
+            found = list(self._spans(layer, bands, window))
+            starts = [start + int(edges[0]) for *_, start, edges in found]
+            runs = self._values.read(starts, [int(edges[-1] - edges[0]) for *_, edges in found])
+        return Excerpt(
+            [
+                Piece(place, valid, {layer: [Span(first_group, (edges - edges[0]).tolist(), data)]})
+                for (place, valid, first_group, _, edges), data in zip(found, runs, strict=True)
+            ]
+        )
 
     def group_sizes(self, layer: str, band_count: int, window: Window) -> np.ndarray:
         """Return the bytes that each group of a layer's bands would take in an excerpt."""

@@ -30,7 +30,7 @@ Summary = dict[str, Any]
 def describe_plan(request: dict[str, Any], plan: Plan, library: Library) -> Summary:
     """Return the part of the summary that is known before any block is solved."""
     matched = plan.match
-    set_aside = np.setdiff1d(np.arange(len(library.names)), matched.kept)
+    set_aside = np.delete(np.arange(len(library.names)), matched.kept).tolist()
     return {
         "format_version": FORMAT_VERSION,
         "program": {"name": "unmix", "version": __version__},

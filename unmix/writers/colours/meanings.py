@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -85,7 +86,11 @@ _REGIONS_NM = ((520, 600), (630, 690), (780, 900), (1550, 1750))  # green, red, 
 def meaning_of_name(name: str) -> Meaning | None:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
     letters = (each for each in unicodedata.normalize("NFKD", spaced.casefold()) if not unicodedata.combining(each))
-    words = re.sub(r"[\W\d_]+", " ", "".join(letters))
+    return _meaning_of_words(re.sub(r"[\W\d_]+", " ", "".join(letters)))
+
+
+@lru_cache(maxsize=1024)  # a library's names often differ only in their numbers
+def _meaning_of_words(words: str) -> Meaning | None:
     return next((meaning for meaning, pattern in _PATTERNS if re.search(pattern, words)), None)
 
 

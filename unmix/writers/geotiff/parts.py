@@ -10,7 +10,7 @@ import numpy as np
 from unmix.driver.packing import BANDS_PER_GROUP, PackedGroup, Piece, band_groups, join_groups, pack_image
 from unmix.readers.cubes.cube import Window
 from unmix.writers.geotiff.overviews import halve, halved, with_margin
-from unmix.writers.geotiff.tiles import TileFormat, deflate_tiles
+from unmix.writers.geotiff.tiles import TileFormat, deflate_tiles, join_tiles
 from unmix.writers.store import BandReader
 
 
@@ -40,6 +40,7 @@ class Part:
     holds_codes: bool = False
     observer: Observer | None = None
     nbytes: int = 0  # about the memory that encoding it takes
+    derived: "Part | None" = None  # its source is the observer
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class EncodedPart:
     sizes: np.ndarray
     overview: Sequence[Piece]
     observer: Observer | None
+    derived: "EncodedPart | None"
 
 
 def held_window(window: Window, halved_from: Window | None) -> Window:
@@ -74,8 +76,9 @@ def encode_part(part: Part) -> EncodedPart:
     if interleaved:
         for tile in Window(0, 0, *place.window[2:]).split(part.tiling.side, part.tiling.side):
             tiles += deflate_tiles(np.concatenate([image[:, *tile.slices] for image in interleaved]), part.tiling)
-    joined, sizes = np.frombuffer(b"".join(tiles), np.uint8), np.array([len(tile) for tile in tiles])
-    return EncodedPart(place, joined, sizes, list(_overview_pieces(place, overview)), part.observer)
+    joined, sizes = join_tiles(tiles, part.tiling)
+    derived = encode_part(part.derived) if part.derived else None
+    return EncodedPart(place, joined, sizes, list(_overview_pieces(place, overview)), part.observer, derived)
 
 
 def _overview_pieces(place: Place, groups: Sequence[tuple[bytes, PackedGroup]]) -> Iterator[Piece]:

@@ -1,5 +1,6 @@
 """Cuts an image into the deflated tiles of a TIFF."""
 
+import itertools
 import math
 import zlib
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from isal import isal_zlib
 from unmix.readers.cubes.cube import Window
 
 TILE = 256
+FRAME_BYTES = 4  # a cloud-optimised file has a tile's size before it, and an echo of its end after it
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,7 @@ class TileFormat:
     dtype: str
     interleaved: bool = False  # a tile holds every band, rather than one
     predicted: bool = False  # with TIFF's floating-point predictor, which suits smooth values
+    cog: bool = False
 
     def covering(self, window: Window) -> Window:
         """Return the rows and columns of the tiles in a window that begins at a tile's corner."""
@@ -39,6 +42,15 @@ def deflate_tiles(image: np.ndarray, tiling: TileFormat) -> list[bytes]:
             tile[: values.shape[0], : values.shape[1]] = values
             tiles.append(isal_zlib.compress(_predicted(tile).data, 1) if tiling.predicted else _deflate(tile))
     return tiles
+
+
+def join_tiles(tiles: list[bytes], tiling: TileFormat) -> tuple[np.ndarray, np.ndarray]:
+    """Return the bytes of the tiles as they lie in the file, and how many each takes."""
+    sizes = np.array([len(tile) for tile in tiles])
+    if tiling.cog:
+        framed = ((len(tile).to_bytes(FRAME_BYTES, "little"), tile, tile[-FRAME_BYTES:]) for tile in tiles)
+        tiles, sizes = list(itertools.chain.from_iterable(framed)), sizes + 2 * FRAME_BYTES
+    return np.frombuffer(b"".join(tiles), np.uint8), sizes
 
 
 def _deflate(tile: np.ndarray) -> bytes:

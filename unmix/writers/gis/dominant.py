@@ -43,23 +43,22 @@ class DominantMap:
             nodata=0,
             holds_codes=True,
             colour_table={0: (0, 0, 0, 0)} | self._colours if self._dtype.itemsize <= 2 else None,
-            is_derived=True,
+            derived_from=self.layer,
         )
 
     def observer(self, place: Place) -> "_LargestBand":
         present = {band for band in place.bands if self._cover[band]["mean"]}
         return _LargestBand(present, len(self._cover), self._dtype)
 
-    def collect(self, place: Place, observer: "_LargestBand") -> "tuple[str, _LargestBand] | None":
+    def collect(self, place: Place, observer: "_LargestBand") -> "_LargestBand | None":
         if self._so_far:
             observer.add_earlier(self._so_far)
         if place.bands.stop < len(self._cover):
             self._so_far = observer
             return None
         self._so_far = None
-        numbers = observer.numbers[place.window.inside(place.held).slices]
-        self.counts += np.bincount(numbers.ravel(), minlength=len(self.counts) + 1)[1:]
-        return _LAYER, observer
+        self.counts += observer.counts(place)
+        return observer
 
     def write_side_file(self, folder: Path) -> None:
         names = [band["name"] for band in self._cover]
@@ -74,6 +73,7 @@ class _LargestBand:
         self._present, self._band_count = present, band_count
         self.numbers: np.ndarray = np.empty(0, dtype)
         self._largest: np.ndarray = np.empty(0, np.float32)
+        self._counts: np.ndarray | None = None
 
     def see(self, place: Place, bands: range, image: np.ndarray) -> None:
         if bands.start == place.bands.start:
@@ -86,6 +86,14 @@ class _LargestBand:
                 np.fmax(self._largest, values, out=self._largest)
         if bands.stop == len(place.bands) == self._band_count:
             self._largest = np.empty(0, np.float32)  # no other part has these pixels, so it need not travel back
+            self.counts(place)
+
+    def counts(self, place: Place) -> np.ndarray:
+        """Return how many of the window's pixels each band dominates, once all bands are taken in."""
+        if self._counts is None:
+            numbers = self.numbers[place.window.inside(place.held).slices]
+            self._counts = np.bincount(numbers.ravel(), minlength=self._band_count + 1)[1:]
+        return self._counts
 
     def add_earlier(self, earlier: "_LargestBand") -> None:
         """Take in what was found among the lower bands of the same pixels."""
