@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 import time
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,9 @@ from running.test_swaths import with_coordinates
 from scenes import make_scene, read_summary, write_library, write_pair, write_tiff
 
 import unmix
+from unmix.driver import cluster as cluster_driver
 from unmix.driver import packing, task
+from unmix.driver.kept import KeptBlocks
 from unmix.notes import logger
 from unmix.plan import scene as scene_plan
 from unmix.readers.gdal import gdal_errors
@@ -47,6 +50,13 @@ def address():
     """The address of a cluster in this process. Tasks and results still go through its sockets."""
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **LOOPBACK) as cluster:
         yield cluster.scheduler_address
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 90
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
 
 
 def assert_same_rasters(folder, expected):
@@ -79,6 +89,77 @@ def test_workers_do_the_writing_and_give_the_same_files(address, tmp_path, monke
         assert remote[section] == local[section], section
     assert "report.html" in remote["files"] and any("Dask" in thread.name for thread in unpackers)
     assert not any(thread.name.startswith("unmix") for thread in unpackers)
+
+
+@pytest.mark.parametrize("room", ["all", "some", "none"])
+def test_only_blocks_that_the_workers_did_not_keep_are_sent_out_again(address, tmp_path, monkeypatch, room):
+    pair, options = write_pair(tmp_path, make_scene(261, 521)), {"no_report": True, "cog": True, "workers": 2}
+    unmix.unmix_file(*pair, tmp_path / "threads", **options)
+    offer, excerpt, sent_rows = KeptBlocks.offer, BlockStore.excerpt, set()
+
+    def offer_lower_blocks(kept, future, results):
+        if results[-1].window.row + results[-1].window.height > 255:
+            offer(kept, future, results)
+
+    def recorded(store, layer, bands, window):
+        if window.width == 521:
+            sent_rows.add(window.row)
+        return excerpt(store, layer, bands, window)
+
+    monkeypatch.setattr(BlockStore, "excerpt", recorded)
+    monkeypatch.setattr("unmix.writers.bulk_file._LEAST_DIRECT_BYTES", 1)
+    if room == "some":
+        monkeypatch.setattr(KeptBlocks, "offer", offer_lower_blocks)
+    if room == "none":
+        monkeypatch.setattr("unmix.driver.cluster._KEPT_SHARE", 1e-9)
+    unmix.unmix_file(*pair, tmp_path / "cluster", scheduler=address, **options)
+    assert sent_rows == {"all": set(), "some": {0}, "none": {0, 255}}[room]
+    for name in ("abundances.tif", "diagnostics.tif", "dominant.tif"):
+        assert (tmp_path / "cluster" / name).read_bytes() == (tmp_path / "threads" / name).read_bytes()
+
+
+def test_a_kept_task_that_is_run_again_may_stop_at_another_block(address, large_pair, tmp_path, monkeypatch):
+    options, pick = {"no_report": True, "workers": 4}, cluster_driver._pick
+    unmix.unmix_file(*large_pair, tmp_path / "threads", **options)
+    counts = []
+
+    def pick_from_first_block(wanted, blocks, solved, job):
+        counts.append(len(blocks))
+        return pick(wanted, blocks, cluster_driver._as_array(cluster_driver._solve_some, blocks[:1], job), job)
+
+    # A task names its function, so the workers find this one under that name.
+    pick_from_first_block.__module__, pick_from_first_block.__qualname__ = pick.__module__, pick.__qualname__
+    monkeypatch.setattr(cluster_driver, "_pick", pick_from_first_block)
+    unmix.unmix_file(*large_pair, tmp_path / "cluster", scheduler=address, **options)
+    assert max(counts) > 1
+    assert_same_rasters(tmp_path / "cluster", tmp_path / "threads")
+
+
+def test_blocks_that_die_with_their_worker_are_not_solved_again(large_pair, tmp_path, monkeypatch):
+    options, run_task, solved = {"no_report": True, "workers": 4}, task.run_task, []
+    unmix.unmix_file(*large_pair, tmp_path / "threads", **options)
+    monkeypatch.setattr(cluster_driver, "run_task", lambda *given: (solved.append(given[1]), run_task(*given))[1])
+    monkeypatch.setattr(cluster_driver, "_POLL_SECONDS", 0.1)
+    offer, offered = KeptBlocks.offer, weakref.WeakSet()
+    monkeypatch.setattr(KeptBlocks, "offer", lambda *given: (offered.add(given[1]), offer(*given)))
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **LOOPBACK) as cluster:
+
+        def lose_the_worker(stage, share):
+            if (stage, share) == ("write", 0):
+                keys.extend(future.key for future in offered)
+                cluster.sync(cluster.workers[0].close)
+                wait_until(lambda: all(future.status == "lost" for future in offered))
+
+        def replace_the_worker(*warning):
+            wait_until(lambda: not any(key in cluster.scheduler.tasks for key in keys))
+            cluster.scale(2)
+
+        keys = []
+        monkeypatch.setattr(logger, "warning", replace_the_worker)
+        where = {"scheduler": cluster.scheduler_address, "progress": lose_the_worker}
+        summary = unmix.unmix_file(*large_pair, tmp_path / "cluster", **where, **options)
+    assert keys and len(solved) == summary["running"]["blocks"]
+    assert_same_rasters(tmp_path / "cluster", tmp_path / "threads")
 
 
 def test_blocks_that_a_task_had_no_room_for_are_sent_again(address, large_pair, tmp_path, monkeypatch):
@@ -264,10 +345,7 @@ def cluster(tmp_path):
         ]
         workers = [subprocess.Popen(words, stderr=subprocess.DEVNULL, cwd=tmp_path.parent) for _ in range(3)]
         try:
-            deadline = time.monotonic() + 90
-            while len(scheduler.scheduler.workers) < 3:
-                assert time.monotonic() < deadline, "the workers did not start"
-                time.sleep(0.1)
+            wait_until(lambda: len(scheduler.scheduler.workers) == 3)
             yield scheduler.scheduler_address, workers
         finally:
             for worker in workers:

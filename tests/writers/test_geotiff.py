@@ -123,9 +123,10 @@ def test_an_overview_of_codes_takes_a_pixel_under_each_centre(tmp_path):
 
 
 @pytest.mark.parametrize(("shape", "cog"), [((600, 19, 30), False), ((40, 19, 261), True)])
-def test_the_file_does_not_depend_on_blocks_parts_or_threads(tmp_path, shape, cog):
+def test_the_file_does_not_depend_on_blocks_parts_or_threads(tmp_path, monkeypatch, shape, cog):
     image, threads = sparse_image(*shape), partial(map_on_threads, workers=3)
     whole = written(tmp_path / "whole", image, cog=cog)
+    monkeypatch.setattr(tiled_file, "_COPY_BYTES", 20_000)
     cut = written(tmp_path / "cut", image, (7, 100), threads, part_bytes=30_000, cog=cog)
     assert whole.read_bytes() == cut.read_bytes()
     np.testing.assert_array_equal(levels_in(cut)[0], image)
@@ -151,13 +152,14 @@ def test_each_directory_is_aligned_and_whole_and_each_tile_is_framed(tmp_path):
         assert content[start - 4 : start + size + 4] == struct.pack("<I", size) + tile + tile[-4:]
 
 
-def test_the_dominant_band_and_its_counts_do_not_depend_on_the_parts(tmp_path):
+@pytest.mark.parametrize("part_bytes", [1, 10**7])
+def test_the_dominant_band_and_its_counts_do_not_depend_on_the_parts(tmp_path, part_bytes):
     image = np.random.default_rng(0).integers(1, 9, (33, 3, 2051)).astype(np.float32)  # so that many are equal
     image[:, 0, :5] = np.nan
     dominant = DominantMap([{"name": f"m{band}", "colour": "#102030", "mean": 1} for band in range(len(image))])
     raster = replace(describe(image.shape, cog=True), layer=dominant.layer)
     with stored(tmp_path, image, layer=dominant.layer) as store:
-        write_rasters(tmp_path, [raster, dominant.raster(raster)], store, map, [dominant], part_bytes=1)
+        write_rasters(tmp_path, [raster, dominant.raster(raster)], store, map, [dominant], part_bytes=part_bytes)
     expected = np.where(np.isnan(image[0]), 0, image.argmax(axis=0) + 1)
     np.testing.assert_array_equal(levels_in(tmp_path / "dominant.tif")[0][0], expected)
     np.testing.assert_array_equal(dominant.counts, np.bincount(expected.ravel(), minlength=len(image) + 1)[1:])

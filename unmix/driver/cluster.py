@@ -5,16 +5,20 @@ import math
 import queue
 import socket
 import time
+import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from unmix._version import __version__
+from unmix.driver.kept import KeptBlocks, KeptExcerpt, Wanted
+from unmix.driver.packing import Excerpt, Piece
 from unmix.driver.task import Job, TaskResult, run_task
 from unmix.driver.threads import Save, Sized, in_order, single_threaded_blas
 from unmix.errors import InputError, UnmixError
@@ -30,6 +34,7 @@ _POLL_SECONDS = 5
 # A task costs this process milliseconds, so one solves several blocks. It stops at the first of these limits.
 _TASK_BLOCKS, _TASK_SECONDS, _TASK_BYTES = 64, 10.0, 32_000_000
 _MOST_BYTES_SENT = 500_000_000  # the scheduler holds a task's data until its result is fetched
+_KEPT_SHARE = 0.25  # of the workers' memory limits, for solved blocks that wait there to be written
 # dask gives some loggers levels of their own, so silencing their parent is not enough.
 _LIBRARY_LOGGERS = ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio")
 _SETTINGS = {
@@ -87,6 +92,8 @@ class Cluster:
     def __init__(self, client: Any, cube_name: str) -> None:
         self._client, self._cube_name = client, cube_name
         self._counted_threads, self._counted_at = 1, -math.inf
+        self._job: Any = None
+        self.kept = KeptBlocks()
 
     def require_same_version(self) -> None:
         """Refuse a cluster that lacks this code. A task that a worker cannot unpickle would end that worker."""
@@ -107,12 +114,14 @@ class Cluster:
         return self._fetch(self._submit(partial(function, *arguments)))
 
     def map(self, function: Callable[[_Part], _Result], parts: Iterable[_Part]) -> Iterator[_Result]:
-        """Yield the function's result for each part, in order."""
+        """Yield the function's result for each part, in order. A part's `source` may come from `kept`."""
 
         def is_full(count: int, size: int) -> bool:
             return count >= _TASKS_PER_THREAD * self.threads() or size > _MOST_BYTES_SENT
 
-        def submit(part: _Part) -> Any:
+        def submit(part: Any) -> Any:
+            if isinstance(part.source, KeptExcerpt):
+                return self._submit_from_kept(partial(_with_source, function, replace(part, source=None)), part.source)
             return self._submit(partial(_as_array, function, part))
 
         return in_order(parts, submit, lambda future: _from_array(self._fetch(future)), is_full)
@@ -122,13 +131,15 @@ class Cluster:
         waiting, running = deque(windows), dict[Any, list[Window]]()
         done: queue.SimpleQueue[Any] = queue.SimpleQueue()
         # The job is a task of its own, so that it travels once and is computed again if its worker dies.
-        shared = self._submit(partial(_as_given, job)) if windows else None
+        self._job = self._submit(partial(_as_given, job)) if windows else None
+        with self._explained():
+            self.kept = KeptBlocks(int(_KEPT_SHARE * self._client.run_on_scheduler(_workers_memory)))
         while waiting or running:
             most = _TASKS_PER_THREAD * self.threads()
             while waiting and len(running) < most:
                 # Tasks shrink towards the end, so that the workers finish together.
                 offered = [waiting.popleft() for _ in range(min(math.ceil(len(waiting) / most), _TASK_BLOCKS))]
-                running[future := self._submit(partial(_as_array, _solve_some, offered), shared)] = offered
+                running[future := self._submit(partial(_as_array, _solve_some, offered), self._job)] = offered
                 future.add_done_callback(done.put)
             try:
                 future = done.get(timeout=_POLL_SECONDS)
@@ -137,11 +148,23 @@ class Cluster:
             results = _from_array(self._fetch(future))
             waiting.extendleft(reversed(running.pop(future)[len(results) :]))
             save(*results)
+            self.kept.offer(future, results)
 
     def _submit(self, task: Callable[..., Any], *inputs: Any) -> Any:
         """Start a task. dask does not look inside a `partial`, so its arguments arrive as they are."""
         with self._explained():
             return self._client.submit(_run_remotely, task, *inputs, pure=False)
+
+    def _submit_from_kept(self, task: Callable[..., Any], source: KeptExcerpt) -> Any:
+        """Start a task on the wanted pieces. They are picked out where their blocks lie, so that only they travel."""
+        name = uuid.uuid4().hex
+        picks: dict[Any, Any] = {
+            (f"pick-{name}", number): (partial(_run_remotely, partial(_pick, source.wanted, blocks)), future, self._job)
+            for number, (future, blocks) in enumerate(source.tasks.items())
+        }
+        graph = {**picks, f"write-{name}": (partial(_run_remotely, partial(_as_array, task)), *picks)}
+        with self._explained():
+            return self._client.get(graph, f"write-{name}", sync=False)
 
     def _fetch(self, future: Any) -> Any:
         """Wait for a task's result, however long it takes to compute or to arrive, while watching the cluster."""
@@ -161,6 +184,7 @@ class Cluster:
         if time.monotonic() - self._counted_at >= _POLL_SECONDS:
             with self._explained():
                 threads = sum(self._client.nthreads().values())
+            self.kept.drop_lost()
             if self._counted_threads and not threads:
                 logger.warning("%s", _NO_WORKERS.format(address=self._client.scheduler.address))
             self._counted_threads, self._counted_at = threads, time.monotonic()
@@ -194,6 +218,11 @@ def _installed_version() -> str:
     from unmix import _version
 
     return _version.__version__
+
+
+def _workers_memory(dask_scheduler: Any) -> int:
+    """Return the sum of the workers' limits. One without a limit would never spill to its disk, so it counts as 0."""
+    return sum(worker.memory_limit or 0 for worker in dask_scheduler.workers.values())
 
 
 def _as_given(job: Job) -> Job:
@@ -241,3 +270,13 @@ def _solve_some(windows: Sequence[Window], job: Job) -> list[TaskResult]:
         if size >= _TASK_BYTES or time.monotonic() - started >= _TASK_SECONDS:
             break
     return results
+
+
+def _pick(wanted: Wanted, blocks: Sequence[Window], solved: np.ndarray, job: Job) -> list[Piece]:
+    """Return the wanted pieces of a task's blocks. If dask ran that task again, it may have stopped at another."""
+    results = _from_array(solved)[: len(blocks)]
+    return list(wanted.among([*results, *(run_task(job, window) for window in blocks[len(results) :])]))
+
+
+def _with_source(function: Callable[[Any], _Result], part: Any, *picked: list[Piece]) -> _Result:
+    return function(replace(part, source=Excerpt([piece for pieces in picked for piece in pieces])))

@@ -220,7 +220,8 @@ class Run:
         map_parts = self._cluster.map if self._cluster else partial(map_on_threads, workers=threads)
         # Each of a cluster's tasks costs this process milliseconds, whereas threads share its memory.
         part_bytes = PART_BYTES * (3 if self._cluster else 1)
-        write_rasters(staging, rasters, store, map_parts, (dominant, fit), partial(self._progress, "write"), part_bytes)
+        find_kept, progress = self._cluster.kept.excerpt if self._cluster else None, partial(self._progress, "write")
+        write_rasters(staging, rasters, store, map_parts, (dominant, fit), progress, part_bytes, find_kept)
         write_styles(staging, cover, dominant, is_skipped)
 
     def _write_report(self, job: Job, store: BlockStore, tally: Tally, staging: Path) -> None:

@@ -17,6 +17,8 @@ from unmix.writers.rasters import Raster, describe_in_tags
 from unmix.writers.store import BandReader, BlockStore
 
 Map = Callable[[Callable[[Part], EncodedPart], Iterable[Part]], Iterator[EncodedPart]]
+# Gives a stand-in for some bands of a layer in a window, if the workers have those already.
+FindKept = Callable[[str, range, Window], Any]
 
 PART_BYTES = 8_000_000  # packed; a window's bands are cut into parts of about this size
 _LEAST_TILE_BYTES = 400  # what a tile of zeros takes, with its entries in the lists
@@ -50,10 +52,11 @@ def write_rasters(
     collectors: Sequence[Collector] = (),
     progress: Callable[[float], None] = lambda share: None,
     part_bytes: int = PART_BYTES,
+    find_kept: FindKept | None = None,
 ) -> None:
     """Write rasters that share a grid, and raise OSError or sqlite3.Error unless all of them reached the disk."""
     with ExitStack() as stack:
-        assembly = _Assembly(rasters, collectors, part_bytes)
+        assembly = _Assembly(rasters, collectors, part_bytes, find_kept)
         for raster in rasters:
             levels, tags = _levels(raster), describe_in_tags(raster)
             path, band_count = folder / f"{raster.layer}.tif", len(raster.descriptions)
@@ -75,8 +78,10 @@ def write_rasters(
 class _Assembly:
     """Cuts the rasters into parts, and keeps each part that comes back encoded."""
 
-    def __init__(self, rasters: Sequence[Raster], collectors: Sequence[Collector], part_bytes: int) -> None:
-        self._part_bytes = part_bytes
+    def __init__(
+        self, rasters: Sequence[Raster], collectors: Sequence[Collector], part_bytes: int, find_kept: FindKept | None
+    ) -> None:
+        self._part_bytes, self._find_kept = part_bytes, find_kept
         self._rasters = rasters
         self._derived = {raster.derived_from: raster for raster in rasters if raster.derived_from}
         self._collectors = {collector.layer: collector for collector in collectors}
@@ -116,7 +121,10 @@ class _Assembly:
             size += packed + len(bands) * tiles * _LEAST_TILE_BYTES
             if bands.stop == count or (size >= self._part_bytes and not tiling.interleaved):
                 taken = range(first, bands.stop)
-                yield self._part(raster, level, taken, window, store.excerpt(raster.layer, taken, held), size)
+                if not level and self._find_kept and (kept := self._find_kept(raster.layer, taken, held)):
+                    yield self._part(raster, level, taken, window, kept)
+                else:
+                    yield self._part(raster, level, taken, window, store.excerpt(raster.layer, taken, held), size)
                 first, size = bands.stop, 0
 
     def _part(
