@@ -114,8 +114,7 @@ def test_only_blocks_that_the_workers_did_not_keep_are_sent_out_again(address, t
         monkeypatch.setattr("unmix.driver.cluster._KEPT_SHARE", 1e-9)
     unmix.unmix_file(*pair, tmp_path / "cluster", scheduler=address, **options)
     assert sent_rows == {"all": set(), "some": {0}, "none": {0, 255}}[room]
-    for name in ("abundances.tif", "diagnostics.tif", "dominant.tif"):
-        assert (tmp_path / "cluster" / name).read_bytes() == (tmp_path / "threads" / name).read_bytes()
+    assert_same_rasters(tmp_path / "cluster", tmp_path / "threads")
 
 
 def test_a_kept_task_that_is_run_again_may_stop_at_another_block(address, large_pair, tmp_path, monkeypatch):

@@ -1,4 +1,4 @@
-"""Runs tasks on a dask.distributed cluster. This process only sends them, and keeps what comes back."""
+"""Runs tasks on a dask.distributed cluster. This process only sends them, and saves what comes back."""
 
 import logging
 import math
