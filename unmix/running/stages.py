@@ -217,11 +217,15 @@ class Run:
         is_skipped, dominant = self.folder.ownership().must_skip, DominantMap(cover)
         rasters = describe_rasters(self.cube, job.plan, tally, is_skipped)
         rasters += [dominant.raster(raster) for raster in rasters if raster.layer == dominant.layer]
-        map_parts = self._cluster.map if self._cluster else partial(map_on_threads, workers=threads)
-        # Each of a cluster's tasks costs this process milliseconds, whereas threads share its memory.
-        part_bytes = PART_BYTES * (3 if self._cluster else 1)
-        find_kept, progress = self._cluster.kept.excerpt if self._cluster else None, partial(self._progress, "write")
-        write_rasters(staging, rasters, store, map_parts, (dominant, fit), progress, part_bytes, find_kept)
+        write = partial(write_rasters, staging, rasters, store, collectors=(dominant, fit))
+        progress = partial(self._progress, "write")
+        if cluster := self._cluster:
+            # Each of a cluster's tasks costs this process milliseconds, whereas threads share its memory.
+            write(
+                cluster.map, progress=progress, part_bytes=3 * PART_BYTES, find_kept=cluster.kept.excerpt, direct=True
+            )
+        else:
+            write(partial(map_on_threads, workers=threads), progress=progress, part_bytes=PART_BYTES)
         write_styles(staging, cover, dominant, is_skipped)
 
     def _write_report(self, job: Job, store: BlockStore, tally: Tally, staging: Path) -> None:

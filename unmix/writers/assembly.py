@@ -53,6 +53,7 @@ def write_rasters(
     progress: Callable[[float], None] = lambda share: None,
     part_bytes: int = PART_BYTES,
     find_kept: FindKept | None = None,
+    direct: bool = False,
 ) -> None:
     """Write rasters that share a grid, and raise OSError or sqlite3.Error unless all of them reached the disk."""
     with ExitStack() as stack:
@@ -60,13 +61,13 @@ def write_rasters(
         for raster in rasters:
             levels, tags = _levels(raster), describe_in_tags(raster)
             path, band_count = folder / f"{raster.layer}.tif", len(raster.descriptions)
-            file = TiledFile(path, tags, raster.tiling, band_count, levels, store.is_direct)
+            file = TiledFile(path, tags, raster.tiling, band_count, levels, direct)
             assembly.files[raster.layer] = stack.enter_context(closing(file))
         total = sum(len(raster.descriptions) * sum(map(_pixels, _levels(raster))) for raster in rasters)
         for level in range(depth := max(len(_levels(raster)) for raster in rasters)):
             parts = assembly.parts(level, store)
             if level + 1 < depth:
-                overviews = BlockStore(folder / f"overview{level + 1}.sqlite", temporary=True, direct=store.is_direct)
+                overviews = BlockStore(folder / f"overview{level + 1}.sqlite", temporary=True, direct=direct)
                 store = assembly.overviews = stack.enter_context(closing(overviews))
             for encoded in map_parts(encode_part, parts):
                 assembly.keep(encoded)

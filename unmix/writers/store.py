@@ -56,11 +56,10 @@ class BandReader(Protocol):
 class BlockStore:
     """Serves one process, with any number of threads. A `temporary` store is never synced, and goes when closed.
 
-    The values of a `direct` store, and the files made from it, bypass the system's cache.
+    The values of a `direct` store bypass the system's cache.
     """
 
     def __init__(self, path: Path, temporary: bool = False, direct: bool = False) -> None:
-        self.is_direct = direct
         self._paths, self._is_temporary = (path, path.with_name(f"{path.name}.values")), temporary
         self._lock = threading.Lock()
         self._tallest: int | None = None
