@@ -91,7 +91,7 @@ def test_workers_do_the_writing_and_give_the_same_files(address, tmp_path, monke
     assert not any(thread.name.startswith("unmix") for thread in unpackers)
 
 
-@pytest.mark.parametrize("room", ["all", "some", "none"])
+@pytest.mark.parametrize("room", ["all", "some", "none", "too wide"])
 def test_only_blocks_that_the_workers_did_not_keep_are_sent_out_again(address, tmp_path, monkeypatch, room):
     pair, options = write_pair(tmp_path, make_scene(261, 521)), {"no_report": True, "cog": True, "workers": 2}
     unmix.unmix_file(*pair, tmp_path / "threads", **options)
@@ -110,25 +110,24 @@ def test_only_blocks_that_the_workers_did_not_keep_are_sent_out_again(address, t
     monkeypatch.setattr("unmix.writers.bulk_file._LEAST_DIRECT_BYTES", 1)
     if room == "some":
         monkeypatch.setattr(KeptBlocks, "offer", offer_lower_blocks)
+    if room == "too wide":
+        monkeypatch.setattr("unmix.driver.kept._MOST_FETCHED_BYTES", 1)
     if room == "none":
         monkeypatch.setattr("unmix.driver.cluster._KEPT_SHARE", 1e-9)
     unmix.unmix_file(*pair, tmp_path / "cluster", scheduler=address, **options)
-    assert sent_rows == {"all": set(), "some": {0}, "none": {0, 255}}[room]
+    assert sent_rows == {"all": set(), "some": {0}}.get(room, {0, 255})
     assert_same_rasters(tmp_path / "cluster", tmp_path / "threads")
 
 
 def test_a_kept_task_that_is_run_again_may_stop_at_another_block(address, large_pair, tmp_path, monkeypatch):
-    options, pick = {"no_report": True, "workers": 4}, cluster_driver._pick
+    options, kept_results, counts = {"no_report": True, "workers": 4}, cluster_driver._kept_results, []
     unmix.unmix_file(*large_pair, tmp_path / "threads", **options)
-    counts = []
 
-    def pick_from_first_block(wanted, blocks, solved, job):
+    def from_first_block(job, blocks, solved):
         counts.append(len(blocks))
-        return pick(wanted, blocks, cluster_driver._as_array(cluster_driver._solve_some, blocks[:1], job), job)
+        return kept_results(job, blocks, cluster_driver._as_array(cluster_driver._solve_some, blocks[:1], job))
 
-    # A task names its function, so the workers find this one under that name.
-    pick_from_first_block.__module__, pick_from_first_block.__qualname__ = pick.__module__, pick.__qualname__
-    monkeypatch.setattr(cluster_driver, "_pick", pick_from_first_block)
+    monkeypatch.setattr(cluster_driver, "_kept_results", from_first_block)
     unmix.unmix_file(*large_pair, tmp_path / "cluster", scheduler=address, **options)
     assert max(counts) > 1
     assert_same_rasters(tmp_path / "cluster", tmp_path / "threads")

@@ -5,7 +5,6 @@ import math
 import queue
 import socket
 import time
-import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
@@ -18,7 +17,7 @@ import numpy as np
 
 from unmix._version import __version__
 from unmix.driver.kept import KeptBlocks, KeptExcerpt, Wanted
-from unmix.driver.packing import Excerpt, Piece
+from unmix.driver.packing import Excerpt
 from unmix.driver.task import Job, TaskResult, run_task
 from unmix.driver.threads import Save, Sized, in_order, single_threaded_blas
 from unmix.errors import InputError, UnmixError
@@ -120,9 +119,10 @@ class Cluster:
             return count >= _TASKS_PER_THREAD * self.threads() or size > _MOST_BYTES_SENT
 
         def submit(part: Any) -> Any:
-            if isinstance(part.source, KeptExcerpt):
-                return self._submit_from_kept(partial(_with_source, function, replace(part, source=None)), part.source)
-            return self._submit(partial(_as_array, function, part))
+            if not isinstance(kept := part.source, KeptExcerpt):
+                return self._submit(partial(_as_array, function, part))
+            given = function, replace(part, source=None), kept.wanted, list(kept.tasks.values())
+            return self._submit(partial(_as_array, _with_kept_source, *given), self._job, *kept.tasks)
 
         return in_order(parts, submit, lambda future: _from_array(self._fetch(future)), is_full)
 
@@ -154,17 +154,6 @@ class Cluster:
         """Start a task. dask does not look inside a `partial`, so its arguments arrive as they are."""
         with self._explained():
             return self._client.submit(_run_remotely, task, *inputs, pure=False)
-
-    def _submit_from_kept(self, task: Callable[..., Any], source: KeptExcerpt) -> Any:
-        """Start a task on the wanted pieces. They are picked out where their blocks lie, so that only they travel."""
-        name = uuid.uuid4().hex
-        picks: dict[Any, Any] = {
-            (f"pick-{name}", number): (partial(_run_remotely, partial(_pick, source.wanted, blocks)), future, self._job)
-            for number, (future, blocks) in enumerate(source.tasks.items())
-        }
-        graph = {**picks, f"write-{name}": (partial(_run_remotely, partial(_as_array, task)), *picks)}
-        with self._explained():
-            return self._client.get(graph, f"write-{name}", sync=False)
 
     def _fetch(self, future: Any) -> Any:
         """Wait for a task's result, however long it takes to compute or to arrive, while watching the cluster."""
@@ -272,11 +261,20 @@ def _solve_some(windows: Sequence[Window], job: Job) -> list[TaskResult]:
     return results
 
 
-def _pick(wanted: Wanted, blocks: Sequence[Window], solved: np.ndarray, job: Job) -> list[Piece]:
-    """Return the wanted pieces of a task's blocks. If dask ran that task again, it may have stopped at another."""
+def _with_kept_source(
+    function: Callable[[Any], _Result],
+    part: Any,
+    wanted: Wanted,
+    blocks: Sequence[Sequence[Window]],
+    job: Job,
+    *solved: np.ndarray,
+) -> _Result:
+    """Call the function on a part whose pieces are in the results of earlier tasks. `blocks` has those of each."""
+    results = [result for each in zip(blocks, solved, strict=True) for result in _kept_results(job, *each)]
+    return function(replace(part, source=Excerpt(list(wanted.among(results)))))
+
+
+def _kept_results(job: Job, blocks: Sequence[Window], solved: np.ndarray) -> list[TaskResult]:
+    """Return the results for a task's blocks. If dask ran that task again, it may have stopped at another block."""
     results = _from_array(solved)[: len(blocks)]
-    return list(wanted.among([*results, *(run_task(job, window) for window in blocks[len(results) :])]))
-
-
-def _with_source(function: Callable[[Any], _Result], part: Any, *picked: list[Piece]) -> _Result:
-    return function(replace(part, source=Excerpt([piece for pieces in picked for piece in pieces])))
+    return [*results, *(run_task(job, window) for window in blocks[len(results) :])]

@@ -12,6 +12,8 @@ from unmix.driver.packing import BANDS_PER_GROUP, PIECE_ROWS, Piece
 from unmix.driver.task import TaskResult
 from unmix.readers.cubes.cube import Window
 
+_MOST_FETCHED_BYTES = 200_000_000  # for one excerpt; a worker fetches whole results, however little of them it wants
+
 
 @dataclass(frozen=True)
 class Wanted:
@@ -44,11 +46,12 @@ class KeptBlocks:
     def __init__(self, room: int = 0) -> None:
         self._room = room
         self._by_stripe: dict[int, dict[Any, Sequence[Window]]] = defaultdict(dict)
+        self._sizes: dict[str, int] = {}
 
     def offer(self, future: Any, results: Sequence[TaskResult]) -> None:
         windows, size = [result.window for result in results], sum(result.nbytes for result in results)
         if size < self._room:
-            self._room -= size
+            self._room, self._sizes[future.key] = self._room - size, size
             for stripe in {stripe for window in windows for stripe in _stripes(window)}:
                 self._by_stripe[stripe][future] = windows
 
@@ -59,11 +62,12 @@ class KeptBlocks:
                 del tasks[future]
 
     def excerpt(self, layer: str, bands: range, window: Window) -> KeptExcerpt | None:
-        """Return the excerpt's stand-in, if the workers have all of the window."""
+        """Return the excerpt's stand-in, if the workers have all of the window, in results of a modest size."""
         near = {future: blocks for stripe in _stripes(window) for future, blocks in self._by_stripe[stripe].items()}
         shares = {future: sum(_shared_pixels(block, window) for block in blocks) for future, blocks in near.items()}
         tasks = {future: blocks for future, blocks in near.items() if shares[future] and future.status == "finished"}
-        if sum(shares[future] for future in tasks) < window.height * window.width:
+        is_whole = sum(shares[future] for future in tasks) == window.height * window.width
+        if not is_whole or sum(self._sizes[future.key] for future in tasks) > _MOST_FETCHED_BYTES:
             return None
         return KeptExcerpt(Wanted(layer, bands, window), tasks)
 
