@@ -224,7 +224,7 @@ def test_a_cluster_with_another_version_is_refused(address, command, pair, monke
 
 
 def test_a_full_disk_is_not_blamed_on_the_cluster(address, command, large_pair, monkeypatch):
-    def fail(*arguments):
+    def fail(*arguments, **keywords):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     for step in ("bulk_file.BulkFile.append", "geotiff.file.TiledFile.add"):

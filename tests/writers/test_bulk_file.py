@@ -23,7 +23,8 @@ def refuse(*arguments):
 
 
 @pytest.mark.parametrize("way", ["cached", "direct", "refused", "stopping short"])
-def test_runs_lie_end_to_end_and_come_back_in_any_order(tmp_path, monkeypatch, way):
+@pytest.mark.parametrize("with_gaps", [False, True])
+def test_runs_lie_at_their_offsets_and_come_back_in_any_order(tmp_path, monkeypatch, way, with_gaps):
     if way == "refused":
         for name in ("pwrite", "preadv"):
             monkeypatch.setattr(os, name, refuse, raising=False)
@@ -35,10 +36,12 @@ def test_runs_lie_end_to_end_and_come_back_in_any_order(tmp_path, monkeypatch, w
     with closing(BulkFile(tmp_path / "runs", direct=way != "cached")) as file:
         for sizes in SIZES:
             runs += [random.integers(0, 256, size, np.uint8) for size in sizes]
-            starts += file.append(runs[-len(sizes) :])
+            starts += file.append(runs[-len(sizes) :], with_gaps)
         chosen = [*random.permutation(len(runs))[:40], len(runs) - 1]
         found = file.read([starts[run] for run in chosen], [len(runs[run]) for run in chosen])
         assert [run.tobytes() for run in found] == [runs[run].tobytes() for run in chosen]
         with pytest.raises(OSError, match="cut short"):
             file.read([starts[-1]], [10])
-    assert (tmp_path / "runs").read_bytes() == b"".join(runs)
+    content = (tmp_path / "runs").read_bytes()
+    assert all(content[start:].startswith(run.tobytes()) for start, run in zip(starts, runs, strict=True))
+    assert with_gaps or content == b"".join(runs)

@@ -50,8 +50,10 @@ class BulkFile:
             with suppress(OSError):
                 os.posix_fadvise(self._file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
-    def append(self, runs: Sequence[np.ndarray]) -> list[int]:
-        """Add the runs, and return the offset of each."""
+    def append(self, runs: Sequence[np.ndarray], with_gaps: bool = False) -> list[int]:
+        """Add the runs, and return the offset of each. Allowing gaps spares a copy, which pays if the runs are long."""
+        if with_gaps and self._direct is not None:
+            return [self._write_in_place(run) for run in runs]
         starts = np.cumsum([self.size(), *map(len, runs)]).tolist()
         if self._direct is None or starts[-1] - starts[0] < _LEAST_DIRECT_BYTES:
             for start, run in zip(starts, runs, strict=False):
@@ -68,9 +70,9 @@ class BulkFile:
     def read(self, starts: Sequence[int], sizes: Sequence[int]) -> list[np.ndarray]:
         """Return the runs at these offsets. Those that are neighbours in the file are read together."""
         stretches: list[list[int]] = []
-        stop = None
+        stop = -_PAGE
         for run in sorted(range(len(starts)), key=starts.__getitem__):
-            if starts[run] != stop:
+            if starts[run] - stop >= _PAGE:
                 stretches.append([])
             stretches[-1].append(run)
             stop = starts[run] + sizes[run]
@@ -95,6 +97,13 @@ class BulkFile:
                 raise OSError(f"{Path(self._file.name).name} is cut short")
             filled += count
         return data
+
+    def _write_in_place(self, run: np.ndarray) -> int:
+        """Write a run from where it lies, after a gap that lines the file's pages up with those of its memory."""
+        start = self.size()
+        start += (run.ctypes.data - start) % _PAGE if len(run) else 0
+        self._write_pages(start, run.data)
+        return start
 
     @cached_property
     def _buffer(self) -> memoryview:

@@ -129,7 +129,7 @@ class BlockStore:
         # Spans that will be read together are put together.
         spans.sort(key=lambda each: (each[1], each[2].first_group, pieces[each[0]].window.col // PIECE_COLUMNS))
         with self._lock:
-            starts = self._values.append([span.data for _, _, span in spans])
+            starts = self._values.append([span.data for _, _, span in spans], with_gaps=self._is_temporary)
         if not self._is_temporary:
             self._values.sync()
         with self._lock, self._database as database:

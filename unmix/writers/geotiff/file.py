@@ -55,7 +55,7 @@ class TiledFile:
         places = self._tiling.covering(window)
         shape = (-1, places.height, places.width)
         index = (slice(first_band, first_band + len(sizes) // (places.height * places.width)), *places.slices)
-        (start,) = self._file.append([tiles])
+        (start,) = self._file.append([tiles], with_gaps=self._tiling.cog)
         self._offsets[level][index] = (start + np.cumsum(sizes) - sizes).reshape(shape)
         self._sizes[level][index] = sizes.reshape(shape)
         if not self._tiling.cog:
