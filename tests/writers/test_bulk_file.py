@@ -1,6 +1,7 @@
 """A file gives back the runs that it took, whether or not they bypass the system's cache."""
 
 import errno
+import itertools
 import os
 from contextlib import closing
 
@@ -45,3 +46,13 @@ def test_runs_lie_at_their_offsets_and_come_back_in_any_order(tmp_path, monkeypa
     content = (tmp_path / "runs").read_bytes()
     assert all(content[start:].startswith(run.tobytes()) for start, run in zip(starts, runs, strict=True))
     assert with_gaps or content == b"".join(runs)
+
+
+@pytest.mark.parametrize("direct", [False, True])
+def test_empty_runs_do_not_cut_their_neighbours_short(tmp_path, direct):
+    runs = [np.frombuffer(content, np.uint8) for content in (b"", b"first", b"", b"second")]
+    with closing(BulkFile(tmp_path / "runs", direct)) as file:
+        starts = file.append(runs)
+        for chosen in itertools.permutations(range(len(runs)), 3):
+            found = file.read([starts[run] for run in chosen], [len(runs[run]) for run in chosen])
+            assert [run.tobytes() for run in found] == [runs[run].tobytes() for run in chosen]

@@ -3,6 +3,7 @@
 import itertools
 import os
 import struct
+import zlib
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -124,12 +125,19 @@ def test_an_overview_of_codes_takes_a_pixel_under_each_centre(tmp_path):
 
 @pytest.mark.parametrize(("shape", "cog"), [((600, 19, 30), False), ((40, 19, 261), True)])
 def test_the_file_does_not_depend_on_blocks_parts_or_threads(tmp_path, monkeypatch, shape, cog):
+    monkeypatch.setattr("unmix.writers.geotiff.tiles.isal_zlib", zlib)  # ISA-L's bytes for a tile vary now and then
     image, threads = sparse_image(*shape), partial(map_on_threads, workers=3)
     whole = written(tmp_path / "whole", image, cog=cog)
     monkeypatch.setattr(tiled_file, "_COPY_BYTES", 20_000)
     cut = written(tmp_path / "cut", image, (7, 100), threads, part_bytes=30_000, cog=cog)
     assert whole.read_bytes() == cut.read_bytes()
     np.testing.assert_array_equal(levels_in(cut)[0], image)
+
+
+def test_a_block_of_nodata_that_was_saved_early_does_not_hide_the_next(tmp_path):
+    image = sparse_image(2, 4, 30)
+    image[:, 2:] = np.nan
+    np.testing.assert_array_equal(levels_in(written(tmp_path, image, block=(2, 30)))[0], image)
 
 
 def test_each_directory_is_aligned_and_whole_and_each_tile_is_framed(tmp_path):

@@ -68,10 +68,11 @@ class BulkFile:
             data = data[self._file.write(data) :]
 
     def read(self, starts: Sequence[int], sizes: Sequence[int]) -> list[np.ndarray]:
-        """Return the runs at these offsets. Those that are neighbours in the file are read together."""
+        """Return the runs at these offsets, which must not overlap. Neighbours in the file are read together."""
         stretches: list[list[int]] = []
         stop = -_PAGE
-        for run in sorted(range(len(starts)), key=starts.__getitem__):
+        # An empty run shares its offset with the next, and must not be taken for the end of a stretch.
+        for run in sorted(range(len(starts)), key=lambda run: (starts[run], sizes[run])):
             if starts[run] - stop >= _PAGE:
                 stretches.append([])
             stretches[-1].append(run)
