@@ -5,6 +5,9 @@ import pytest
 from planning import cube_of, plan_of
 
 import unmix
+from unmix.models.grouping import Grouping
+from unmix.models.step import Estimate
+from unmix.plan.modelling.exactness import compare_with_draws, draws_leave_no_doubt
 
 
 def scene(classes, bands, spectra, *, exact, noise=0.002, variation=1.0):
@@ -34,7 +37,7 @@ def scene(classes, bands, spectra, *, exact, noise=0.002, variation=1.0):
 
 
 def errors(library, truth, pixels, **options):
-    model = plan_of(cube_of(pixels.reshape(25, 25, -1)), library, **options).model
+    model = plan_of(cube_of(pixels.reshape(25, -1, pixels.shape[1])), library, **options).model
     found = model.estimate(pixels)
     return np.abs(model.grouping.total(found.abundances) - truth), found.spread
 
@@ -61,3 +64,51 @@ def test_an_exact_library_loses_nothing_to_the_defaults(classes, bands, spectra,
     library, truth, pixels = scene(classes, bands, spectra, exact=True, noise=noise, variation=variation)
     (area, _), (default, _) = errors(library, truth, pixels, preset="area"), errors(library, truth, pixels)
     assert area.mean() < 1.1 * default.mean()
+
+
+def test_an_exact_library_is_found_with_as_many_pixels_as_bands():
+    library, truth, pixels = scene(6, 100, 12, exact=True, variation=2.0)
+    (area, _), (default, _) = (errors(library, truth[:100], pixels[:100], preset=each) for each in ("area", None))
+    assert area.mean() < 1.1 * default.mean()
+
+
+def is_taken_for_exact(library, pixels, wavelength_nm=None):
+    cube = cube_of(pixels.reshape(25, 25, -1), wavelength_nm=wavelength_nm)
+    return plan_of(cube, library, preset="area").model_decisions["library_is_exact"]
+
+
+@pytest.mark.parametrize(
+    ("classes", "bands", "spectra", "noise", "variation"),
+    [(4, 12, 30, 0.004, 2.0), (30, 20, 1, 0.003, 1.0)],
+    ids=["white residuals but the variants matter", "small but smooth residuals"],
+)
+def test_a_close_fit_does_not_make_a_library_exact(classes, bands, spectra, noise, variation):
+    library, _, pixels = scene(classes, bands, spectra, exact=False, noise=noise, variation=variation)
+    assert not is_taken_for_exact(library, pixels)
+
+
+def test_a_smooth_residual_shows_in_any_order_of_bands():
+    library, _, pixels = scene(60, 30, 1, exact=False)
+    order = np.arange(30) * 11 % 30
+    wavelength_nm = np.linspace(400, 2400, 30)[order]
+    shuffled = unmix.Library(library.spectra[:, order], classes=library.classes, wavelength_nm=wavelength_nm)
+    assert not is_taken_for_exact(shuffled, pixels[:, order], wavelength_nm)
+
+
+@pytest.mark.parametrize(
+    ("spread", "misfit", "expected"), [(0.01, 1e-4, True), (0.05, 1e-4, False), (0.01, 0.1, False)]
+)
+def test_doubt_comes_from_the_spread_or_from_the_misfit_of_a_small_class(spread, misfit, expected):
+    abundances = np.eye(2)[[0] * 9 + [1]]
+    drawn = Estimate(abundances, abundances, np.ones(10), np.full((10, 2), spread), misfit=misfit * abundances[:, 1])
+    assert draws_leave_no_doubt(drawn, Grouping(np.arange(2)), separation=1.0) == expected
+
+
+@pytest.mark.parametrize(("bands", "expected"), [(6, False), (30, True)])
+def test_fitting_better_than_the_draws_counts_only_with_bands_to_spare(bands, expected):
+    random, equal = np.random.default_rng(0), np.full((100, 6), 1 / 6)
+    library = random.uniform(0.1, 0.6, (6, bands))
+    pixels = random.dirichlet([5] * 6, 100) @ library + random.normal(0, 1e-4, (100, bands))
+    plain, drawn = plan_of(cube_of(pixels[None]), library).model, Estimate(equal, equal, np.ones(100), equal)
+    compared = compare_with_draws(plain, drawn, plain.grouping, pixels, np.full(bands, 1e-4), np.arange(bands))
+    assert compared.fits_far_better == expected

@@ -17,7 +17,7 @@ from unmix.models.steps.weighting import Weighting
 from unmix.models.steps.whole_fit import WholeFitWithSpread
 from unmix.plan.modelling.draft import ModelDraft
 from unmix.plan.modelling.exactness import compare_with_draws, draws_leave_no_doubt, leaves_only_noise
-from unmix.plan.modelling.noise import estimate_noise
+from unmix.plan.modelling.noise import estimate_noise, estimate_unbiased_noise
 from unmix.plan.modelling.pruning.sparsity_factor import choose_sparsity_factor
 from unmix.plan.modelling.variability import class_deviations, draw_band_weights, draw_evenly
 
@@ -49,7 +49,7 @@ _SMALL_SAMPLE_DEVIATION = 0.05
 
 def plan_area(draft: ModelDraft) -> None:
     pixels, random, plain = draft.pixels, np.random.default_rng(draft.options.seed), draft.model
-    noise = estimate_noise(pixels if len(pixels) else plain.endmembers)
+    noise = estimate_unbiased_noise(pixels if len(pixels) else plain.endmembers)
     draft.decisions["library_is_exact"] = False
     if len(pixels) >= _LEAST_SAMPLE and leaves_only_noise(plain.endmembers, pixels, noise):
         _adapt_to_noise(draft, pixels, noise)
