@@ -231,6 +231,13 @@ def test_a_spike_of_the_library_in_the_missing_band_costs_no_accuracy(name, eith
     assert_solved_on_own_bands(model, pixels, model.estimate(pixels, np.ones(len(pixels), dtype=bool)))
 
 
+def test_a_draw_that_cannot_be_solved_with_gaps_sends_the_pixel_to_its_own_bands():
+    weights, pixels = np.ones(BANDS), SCENE.pixels[0].copy()
+    weights[7], pixels[:, 7] = 1e7, np.nan
+    model = make_model((WholeFitWithSpread(Draws((*OF_BANDS.draws, Draw(np.arange(SPECTRA), weights)))),), {})
+    assert_solved_on_own_bands(model, pixels, model.estimate(pixels, np.ones(len(pixels), dtype=bool)))
+
+
 def test_a_library_with_more_spectra_than_bands_and_a_repeated_one(either_solver):
     model = make_model((), {"solver": "fcls"}, np.vstack([WIDE.spectra, WIDE.spectra[:1]]))
     pixels = with_gaps(np.vstack([WIDE.pixels.reshape(-1, BANDS), WIDE.spectra[:2]]), [1, 4])

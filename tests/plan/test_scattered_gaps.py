@@ -5,7 +5,9 @@ import pytest
 from planning import cube_of, plan_of, unmixed, warnings_of
 from scenes import make_scene, smooth_spectra
 
+import unmix
 from unmix.driver.block import Block, unmix_block
+from unmix.plan.library_review.review import review_library
 from unmix.plan.sampling.filling import GapFiller, interpolated
 from unmix.readers.cubes.cube import Window
 
@@ -62,6 +64,53 @@ def test_a_scene_with_enough_complete_pixels_learns_from_those_alone():
     first, second = (plan_of(cube_of(pixels), LIBRARY, spatial=True).model.smoother for pixels in (gappy, blanked))
     assert type(first) is type(second)
     np.testing.assert_array_equal(first.noise, second.noise)
+
+
+@pytest.mark.parametrize(
+    ("count", "complete", "is_filled"), [(400, 199, True), (300, 199, True), (300, 200, False), (150, 80, False)]
+)
+def test_gaps_are_filled_if_they_take_most_pixels_or_leave_under_two_for_each_band(count, complete, is_filled):
+    pixels = PIXELS.reshape(-1, 100)[:count].copy()
+    pixels[complete:, 0] = np.nan
+    assert (GapFiller.if_needed(pixels) is not None) == is_filled
+
+
+def test_a_band_with_too_few_values_is_not_learnt():
+    pixels = PIXELS.reshape(-1, 100).copy()
+    pixels[2:, 0] = np.nan
+    assert GapFiller.if_needed(pixels) is None
+
+
+@pytest.mark.parametrize(
+    ("share", "options", "is_noted"),
+    [(0.06, {"spatial": True}, True), (0.06, {"preset": "area"}, True), (0.06, {}, False), (0, {"prune": True}, False)],
+)
+def test_a_note_says_when_the_model_rests_on_filled_gaps(share, options, is_noted):
+    plan = plan_of(cube_of(with_gaps(PIXELS[:16, :16], share)), LIBRARY[:4], **options)
+    assert any("gaps filled" in note.text for note in plan.notes) == is_noted
+
+
+def test_the_library_is_reviewed_at_the_noise_of_a_scene_with_gaps():
+    cube, library = cube_of(with_gaps(PIXELS)), unmix.Library(LIBRARY[:4])
+    review = review_library(cube, plan_of(cube, library), library, [0.25] * 4, None)
+    assert review["separability"]["noise"] == pytest.approx(NOISE, rel=0.05)
+
+
+def test_smoothing_leaves_gaps_as_gaps():
+    pixels = with_gaps(PIXELS)
+    smoother, rows = plan_of(cube_of(pixels), LIBRARY[:4], spatial=True).model.smoother, pixels.reshape(1600, -1)
+    context = smoother.context(pixels, ~np.isnan(pixels).any(axis=2)).reshape(1600, -1)
+    np.testing.assert_array_equal(np.isnan(smoother.smoothed(rows, context)), np.isnan(rows))
+
+
+def test_with_stated_noise_a_pixel_with_gaps_is_not_smoothed(tmp_path):
+    pixels, noise = with_gaps(PIXELS), tmp_path / "noise.txt"
+    np.savetxt(noise, np.full(100, NOISE))
+    plan = plan_of(cube_of(pixels), LIBRARY[:4], spatial=True, noise=noise)
+    whole = unmix_block(plan, Block(pixels, Window(0, 0, 40, 40))).image("abundances")
+    alone = unmix_block(plan, Block(pixels[:1], Window(0, 0, 1, 40))).image("abundances")
+    assert np.isnan(pixels[0]).any(axis=1).all()
+    np.testing.assert_allclose(alone, whole[:, :1], atol=1e-6)
 
 
 def test_smoothing_with_gaps_ignores_masked_pixels_and_the_edges_of_blocks():

@@ -63,7 +63,7 @@ class Outcome(IntEnum):
     """Says how a pixel's solving ended. An answer made from several has the least of their outcomes."""
 
     UNSOLVED = 0  # by the solver for gaps, so the model must be prepared for the pixel's own bands
-    FEASIBLE = 1
+    FEASIBLE = 1  # the answer obeys the constraints, but may not be the best
     CONVERGED = 2
 
     @classmethod

@@ -182,7 +182,8 @@ def _prepare_solver(outside: _Outside, problem: Problem) -> Estimator:
 
     def estimate(pixels: np.ndarray) -> Estimate:
         solution = solver.run(pixels, 1 / outside.relative_variance(pixels) if is_given else np.ones(len(pixels)))
-        outcome = Outcome.of(solution.converged, feasible=solution.iterations == (settings.max_iter or -1))
+        is_cut_short = solution.iterations == (settings.max_iter or -1)  # never, if the user set no limit
+        outcome = Outcome.of(solution.converged, feasible=is_cut_short)
         solution.abundances[outcome == Outcome.UNSOLVED] = 1 / len(endmembers)  # for the outer steps to work on
         return Estimate(solution.abundances, solution.abundances, outcome, misfit=solution.residual_square)
 

@@ -12,6 +12,7 @@ from unmix.models.steps.cap import CappedMean
 from unmix.models.steps.normalizing import FreeBrightness, Normalizing
 from unmix.models.steps.shade import Shade
 from unmix.options import Options
+from unmix.options.presets import PRESETS
 from unmix.plan.matching.match import Match
 from unmix.plan.modelling.draft import ModelDraft
 from unmix.plan.outputs.abundance_bands import OutputBands
@@ -44,6 +45,18 @@ def _add_shade(draft: ModelDraft) -> None:
         )
 
 
+def _learns_from_pixels(options: Options) -> bool:
+    return bool(options.prune or options.spatial or (options.preset and PRESETS[options.preset].has_own_steps))
+
+
+def _note_filling(draft: ModelDraft) -> None:
+    if draft.scene.decoding.filler:
+        draft.note(
+            "Too few pixels have every band used, so the model is chosen from pixels with their gaps filled. "
+            "Each pixel is still solved on the bands that it has."
+        )
+
+
 def _part(name: str) -> Callable[[ModelDraft], None]:
     """Return a call of the planner `module:function` in this folder, which is imported only if it is wanted."""
     return lambda draft: resolve_name(f"{__package__}.{name}")(draft)
@@ -51,6 +64,7 @@ def _part(name: str) -> Callable[[ModelDraft], None]:
 
 # Each row says when a part of the model is wanted, and plans it. A part may use those above it.
 _PARTS: tuple[tuple[Callable[[Options], object], Callable[[ModelDraft], None]], ...] = (
+    (_learns_from_pixels, _note_filling),
     (lambda options: options.mixing == "intimate", _part("intimate:begin_in_albedo")),
     (lambda options: options.normalize == "brightness", _add_normalizing),
     (lambda options: options.shade, _add_shade),
