@@ -60,7 +60,7 @@ def variants(library, count):
 
 def measure_large(library, pixels):
     """Return a row for each size: seconds to prepare, the solver's peak MB, and milliseconds a pixel."""
-    rows, solvers = [], []
+    rows, solvers, pixels = [], [], pixels[:: len(pixels) // LARGE_LIBRARY_PIXELS][:LARGE_LIBRARY_PIXELS]
     for count in LARGE_LIBRARIES:
         endmembers = variants(library, count)
         make_solver(endmembers, SolverSettings()).run(pixels)
@@ -77,6 +77,14 @@ def measure_large(library, pixels):
         solvers[index].run(pixels)
         times[turn, index] = (time.perf_counter() - started) / len(pixels) * 1000
     return [[*row, f"{median:.2f}"] for row, median in zip(rows, np.median(times, axis=0), strict=True)]
+
+
+def berlin():
+    """Return Berlin's library and pixels in reflectance. The spectra are so alike that float32 ranks few variants."""
+    folder = scenes_folder() / "berlin"
+    cube = unmix.open_cube(folder / "EnMAP_BerlinUrbanGradient.bsq").values
+    pixels = cube.reshape(len(cube), -1).T / 1e4
+    return unmix.read_library(folder / "library_berlin.sli").spectra / 1e4, pixels[np.isfinite(pixels).all(axis=1)]
 
 
 def compile_seconds():
@@ -102,9 +110,10 @@ def main():
         for name, problem in problems.items():
             rates = measure(*problem)
             rows.append([name, f"{rates['unmix'] / rates['SPAMS']:.1f}", *(f"{rate:,.1f}" for rate in rates.values())])
-        large = measure_large(usgs, pixels[:: len(pixels) // LARGE_LIBRARY_PIXELS][:LARGE_LIBRARY_PIXELS])
+        large = {"the USGS spectra": measure_large(usgs, pixels), "Berlin's spectra": measure_large(*berlin())}
     print_table(f"Thousand pixels a second ({machine()})", ["Spectra", "unmix ÷ SPAMS", *rates], rows)
-    print_table("Variants of the USGS spectra", ["Spectra", "Seconds to prepare", "Peak MB", "ms a pixel"], large)
+    for name, table in large.items():
+        print_table(f"Variants of {name}", ["Spectra", "Seconds to prepare", "Peak MB", "ms a pixel"], table)
     print(f"\nCompiling the kernels of a default run: {compile_seconds():.1f} s")
 
 
