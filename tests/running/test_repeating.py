@@ -14,6 +14,7 @@ import rasterio.shutil
 from scenes import WAVELENGTHS, make_scene, notes_of, read_raster, read_summary, write_pair, write_rows, write_tiff
 
 import unmix
+from unmix.models.model import Model
 from unmix.running import stages
 
 SCENE = make_scene(60, 50)
@@ -66,6 +67,22 @@ def test_blocks_are_kept_only_if_this_plan_gives_their_values(monkeypatch, other
     assert ("Starting over" in notes_of(resumed)) == bool(other_plan)
     for name in whole["rasters"]:
         np.testing.assert_array_equal(read_raster(f"out/{name}"), read_raster(f"whole/{name}"))
+
+
+@pytest.mark.parametrize("is_changed", [False, True])
+def test_blocks_start_over_if_only_pixels_with_gaps_would_differ(tmp_path, monkeypatch, is_changed):
+    scene = make_scene(60, 50)
+    scene.pixels[2, 3, 5] = np.nan
+    write_pair(tmp_path, scene)
+    estimate = Model.estimate
+
+    def with_gaps_as_zero(model, pixels, partial=None):
+        return estimate(model, np.nan_to_num(pixels))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Model, "estimate", with_gaps_as_zero if is_changed else estimate)
+        interrupt()
+    assert ("Starting over" in notes_of(run(resume=True))) == is_changed
 
 
 @pytest.mark.parametrize("is_finished", [False, True])

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from unmix.driver.packing import Excerpt, band_groups
+from unmix.driver.packing import BANDS_PER_GROUP, Excerpt, band_groups
 from unmix.driver.tally import Tally, merge_tallies
 from unmix.driver.task import Job, TaskResult, run_task
 from unmix.errors import OutputError
 from unmix.notes import listed
 from unmix.options import Options
+from unmix.plan.matching.decoding import PixelState
+from unmix.plan.outputs.layers import Status
 from unmix.readers.cubes.cube import Window
 from unmix.running.provenance import changes
 from unmix.writers.folder import OutputFolder
@@ -69,25 +71,37 @@ def blocks_match_plan(job: Job, store: BlockStore, header: dict[str, Any]) -> bo
     corner = run_task(job, blocks[0]._replace(height=1, width=1))
     if _shapes(corner.tally) != _shapes(merge_tallies(store.tallies())):
         return False
-    valid_counts = [tally["abundances.count"].max() for tally in store.tallies()]
-    blocks = [block for block, count in zip(blocks, valid_counts, strict=True) if count] or blocks
-    spread = blocks[:: math.ceil(len(blocks) / _CHECKED_BLOCKS)]
-    return all(_is_as_saved(job, run_task(job, _fullest_part(job, store, block)), store) for block in spread)
+    counts = [(tally["abundances.count"].max(), tally["states"][PixelState.PARTIAL]) for tally in store.tallies()]
+    valid_counts, gap_counts = np.transpose(counts)
+    filled = [block for block, count in zip(blocks, valid_counts, strict=True) if count] or blocks
+    spread = filled[:: math.ceil(len(filled) / _CHECKED_BLOCKS)]
+    parts = [_fullest_part(block, ~np.isnan(_status(job, store, block))) for block in spread]
+    if gap_counts.any():
+        # Pixels with missing bands are solved in another way, and may all lie outside those parts.
+        block = blocks[gap_counts.argmax()]
+        status = np.nan_to_num(_status(job, store, block)).astype(int)
+        parts.append(_fullest_part(block, status & Status.FEWER_BANDS > 0))
+    return all(_is_as_saved(job, run_task(job, part), store) for part in parts)
 
 
 def _shapes(tally: Tally) -> dict[str, tuple[int, ...]]:
     return {key: np.shape(sums) for key, sums in tally.items()}
 
 
-def _fullest_part(job: Job, store: BlockStore, block: Window) -> Window:
-    """Return the small part of a block that has the most valid pixels, and of those the nearest to its middle."""
+def _status(job: Job, store: BlockStore, block: Window) -> np.ndarray:
+    names = job.plan.layers["diagnostics"]
+    group, place = divmod(names.index("status"), BANDS_PER_GROUP)
+    return store.read("diagnostics", band_groups(len(names))[group], block)[place]
+
+
+def _fullest_part(block: Window, wanted: np.ndarray) -> Window:
+    """Return the small part of a block that has the most wanted pixels, and of those the nearest to its middle."""
     fewest, most = _CHECKED_PIXELS
     pixels = min(max(block.height * block.width // 8, fewest), most)
     cols = min(block.width, max(math.isqrt(pixels), pixels // block.height))
     parts = list(block.split(max(pixels // cols, 1), cols))
-    valid = ~np.isnan(store.read("diagnostics", band_groups(len(job.plan.layers["diagnostics"]))[0], block)[0])
     middle = len(parts) // 2
-    return max(parts[middle:] + parts[:middle], key=lambda part: valid[part.inside(block).slices].sum())
+    return max(parts[middle:] + parts[:middle], key=lambda part: wanted[part.inside(block).slices].sum())
 
 
 def _is_as_saved(job: Job, result: TaskResult, store: BlockStore) -> bool:
