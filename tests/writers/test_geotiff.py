@@ -56,12 +56,12 @@ def stored(folder, image, block=(100, PIECE_COLUMNS), layer="values"):
         yield store
 
 
-def written(folder, image, block=(100, PIECE_COLUMNS), map_parts=map, part_bytes=10**7, **more):
+def written(folder, image, block=(100, PIECE_COLUMNS), map_parts=map, part_bytes=10**7, direct=False, **more):
     """Save the image in blocks, and return the raster that is assembled from them."""
     raster, staging = describe(image.shape, **more), folder / "staging"
     staging.mkdir(parents=True)
     with stored(folder, image, block) as store:
-        write_rasters(staging, [raster], store, map_parts, part_bytes=part_bytes)
+        write_rasters(staging, [raster], store, map_parts, part_bytes=part_bytes, direct=direct)
     assert [path.name for path in folder.rglob("*.*")] == ["values.tif"]
     return staging / "values.tif"
 
@@ -123,14 +123,15 @@ def test_an_overview_of_codes_takes_a_pixel_under_each_centre(tmp_path):
     assert (overview % 1 == 0).all() and np.abs(overview + 0.5 - centres).max() <= 0.5
 
 
-@pytest.mark.parametrize(("shape", "cog"), [((600, 19, 30), False), ((40, 19, 261), True)])
-def test_the_file_does_not_depend_on_blocks_parts_or_threads(tmp_path, monkeypatch, shape, cog):
+@pytest.mark.parametrize(("shape", "cog"), [((600, 19, 30), False), ((40, 19, 261), True), ((2, 257, 2049), True)])
+def test_the_file_does_not_depend_on_blocks_parts_threads_or_the_cache(tmp_path, monkeypatch, shape, cog):
     monkeypatch.setattr("unmix.writers.geotiff.tiles.isal_zlib", zlib)  # ISA-L's bytes for a tile vary now and then
     image, threads = sparse_image(*shape), partial(map_on_threads, workers=3)
     whole = written(tmp_path / "whole", image, cog=cog)
     monkeypatch.setattr(tiled_file, "_COPY_BYTES", 20_000)
-    cut = written(tmp_path / "cut", image, (7, 100), threads, part_bytes=30_000, cog=cog)
-    assert whole.read_bytes() == cut.read_bytes()
+    cut = written(tmp_path / "cut", image, (7, 128), threads, part_bytes=30_000, cog=cog)
+    direct = written(tmp_path / "direct", image, part_bytes=30_000, direct=True, cog=cog)
+    assert whole.read_bytes() == cut.read_bytes() == direct.read_bytes()
     np.testing.assert_array_equal(levels_in(cut)[0], image)
 
 

@@ -11,7 +11,7 @@ from concurrent import futures
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -46,10 +46,23 @@ _NO_WORKERS = (
     "The cluster has no workers, so the run is waiting. Start one with 'dask worker {address}', "
     "or press Ctrl-C and run again later with --resume."
 )
+_ALL_PAUSED = (
+    "Every worker has paused near its memory limit, so the run is waiting. Start one with a higher limit, as with "
+    "'dask worker {address} --memory-limit 4GB', or press Ctrl-C and run again later with --resume."
+)
+_PAUSED_POLLS = 2  # a worker also pauses briefly while it spills results to its disk
 
 
 class ClusterError(UnmixError):
     """The cluster failed, rather than the task that it was given."""
+
+
+class _Workers(NamedTuple):
+    """Sums up a cluster's workers."""
+
+    threads: int
+    memory: int  # their limits; one without a limit would never spill to its disk, so it counts as 0
+    are_paused: bool  # all of them, for lack of memory
 
 
 @contextmanager
@@ -90,7 +103,7 @@ class Cluster:
 
     def __init__(self, client: Any, cube_name: str) -> None:
         self._client, self._cube_name = client, cube_name
-        self._counted_threads, self._counted_at = 1, -math.inf
+        self._workers, self._polled_at, self._paused_polls = _Workers(1, 0, False), -math.inf, 0
         self._job: Any = None
         self.kept = KeptBlocks()
 
@@ -132,8 +145,7 @@ class Cluster:
         done: queue.SimpleQueue[Any] = queue.SimpleQueue()
         # The job is a task of its own, so that it travels once and is computed again if its worker dies.
         self._job = self._submit(partial(_as_given, job)) if windows else None
-        with self._explained():
-            self.kept = KeptBlocks(int(_KEPT_SHARE * self._client.run_on_scheduler(_workers_memory)))
+        self.kept = KeptBlocks(int(_KEPT_SHARE * self._ask_for_workers().memory))
         while waiting or running:
             most = _TASKS_PER_THREAD * self.threads()
             while waiting and len(running) < most:
@@ -165,19 +177,29 @@ class Cluster:
         with self._explained():
             arriving = asyncio.run_coroutine_threadsafe(gather(), self._client.loop.asyncio_loop)
             while not futures.wait([arriving], _POLL_SECONDS).done:
-                self.threads()
+                self._watch()
             return arriving.result()
 
     def threads(self) -> int:
-        """Return the number of the workers' threads, but at least one. Warn when the last has gone."""
-        if time.monotonic() - self._counted_at >= _POLL_SECONDS:
-            with self._explained():
-                threads = sum(self._client.nthreads().values())
-            self.kept.drop_lost()
-            if self._counted_threads and not threads:
-                logger.warning("%s", _NO_WORKERS.format(address=self._client.scheduler.address))
-            self._counted_threads, self._counted_at = threads, time.monotonic()
-        return max(self._counted_threads, 1)
+        """Return the number of the workers' threads, but at least one."""
+        self._watch()
+        return max(self._workers.threads, 1)
+
+    def _watch(self) -> None:
+        """Look at the workers, if it is time to. Drop the blocks that they lost, and warn when none can work."""
+        if time.monotonic() - self._polled_at < _POLL_SECONDS:
+            return
+        earlier, self._workers, self._polled_at = self._workers, self._ask_for_workers(), time.monotonic()
+        self.kept.drop_lost()
+        self._paused_polls = self._paused_polls + 1 if self._workers.are_paused else 0
+        if earlier.threads and not self._workers.threads:
+            logger.warning("%s", _NO_WORKERS.format(address=self._client.scheduler.address))
+        if self._paused_polls == _PAUSED_POLLS:
+            logger.warning("%s", _ALL_PAUSED.format(address=self._client.scheduler.address))
+
+    def _ask_for_workers(self) -> _Workers:
+        with self._explained():
+            return self._client.run_on_scheduler(_describe_workers)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -209,9 +231,13 @@ def _installed_version() -> str:
     return _version.__version__
 
 
-def _workers_memory(dask_scheduler: Any) -> int:
-    """Return the sum of the workers' limits. One without a limit would never spill to its disk, so it counts as 0."""
-    return sum(worker.memory_limit or 0 for worker in dask_scheduler.workers.values())
+def _describe_workers(dask_scheduler: Any) -> _Workers:
+    workers = dask_scheduler.workers.values()
+    return _Workers(
+        threads=sum(worker.nthreads for worker in workers),
+        memory=sum(worker.memory_limit or 0 for worker in workers),
+        are_paused={worker.status.name for worker in workers} == {"paused"},
+    )
 
 
 def _as_given(job: Job) -> Job:
@@ -226,7 +252,7 @@ def _as_array(function: Callable[..., Any], *arguments: Any) -> np.ndarray:
 
 
 def _from_array(array: np.ndarray) -> Any:
-    """Return what `_as_array` was given. Its read-only arrays share this one's memory, and the others are copies."""
+    """Return the result that `_as_array` packed. Its read-only arrays share this one's memory; others are copies."""
     from distributed.protocol import deserialize_bytes
 
     return deserialize_bytes(array.data.toreadonly())

@@ -24,11 +24,14 @@ _COG_LAYOUT = (
 )
 _COG_PREAMBLE = b"GDAL_STRUCTURAL_METADATA_SIZE=%06d bytes\n%b" % (len(_COG_LAYOUT), _COG_LAYOUT)
 _COPY_BYTES = 1_000_000  # of tiles that are put in order at once
-_DIRECT_FACTOR = 16  # on that, because a direct read is costly unless it is long
+_DIRECT_COPY_BYTES = 16_000_000  # a direct read is costly unless it is long
 
 
 class TiledFile:
-    """Takes the tiles of an image and its overviews in any order. `levels` has the whole window of each."""
+    """Takes the tiles of an image and its overviews in any order. `levels` has the whole window of each.
+
+    A `direct` file bypasses the system's cache.
+    """
 
     def __init__(
         self,
@@ -87,7 +90,7 @@ class TiledFile:
             old, edges = offsets.flatten(), np.append(0, np.cumsum(sizes, dtype=np.int64))
             offsets[:] = ordered.size() + edges[:-1].reshape(sizes.shape)
             # Tiles that already follow one another are copied as one run.
-            batches = edges[:-1] // (_COPY_BYTES * (_DIRECT_FACTOR if self._direct else 1))
+            batches = edges[:-1] // (_DIRECT_COPY_BYTES if self._direct else _COPY_BYTES)
             firsts = np.flatnonzero(np.append(True, (np.diff(old - edges[:-1]) != 0) | (np.diff(batches) != 0)))
             runs = np.stack([old[firsts], np.diff(edges[firsts], append=edges[-1])])
             for batch in np.split(runs, np.flatnonzero(np.diff(batches[firsts])) + 1, axis=1):

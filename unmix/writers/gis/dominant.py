@@ -86,7 +86,7 @@ class _LargestBand:
                 np.fmax(self._largest, values, out=self._largest)
         if bands.stop == len(place.bands) == self._band_count:
             self._largest = np.empty(0, np.float32)  # no other part has these pixels, so it need not travel back
-            self.counts(place)
+            self.counts(place)  # now, so that a worker counts them and the command need not
 
     def counts(self, place: Place) -> np.ndarray:
         """Return how many of the window's pixels each band dominates, once all bands are taken in."""
