@@ -160,7 +160,7 @@ def test_blocks_that_die_with_their_worker_are_not_solved_again(large_pair, tmp_
     assert_same_rasters(tmp_path / "cluster", tmp_path / "threads")
 
 
-def test_a_run_warns_while_every_worker_is_paused_and_goes_on_with_a_new_one(pair, tmp_path, monkeypatch):
+def test_a_worker_that_stays_paused_is_named_once(pair, tmp_path, monkeypatch):
     monkeypatch.setattr(cluster_driver, "_POLL_SECONDS", 0.1)
     with distributed.LocalCluster(1, threads_per_worker=1, processes=False, memory_limit="1MB", **LOOPBACK) as cluster:
 
@@ -169,13 +169,13 @@ def test_a_run_warns_while_every_worker_is_paused_and_goes_on_with_a_new_one(pai
             cluster.new_spec["options"]["memory_limit"] = 0
             cluster.scale(2)
 
-        warnings = []
+        warnings, paused = [], cluster.workers[0].address
         wait_until(lambda: not cluster.scheduler.running)
         monkeypatch.setattr(logger, "warning", add_a_worker_without_a_limit)
         summary = unmix.unmix_file(*pair, tmp_path / "out", no_report=True, scheduler=cluster.scheduler_address)
-        assert cluster_driver._describe_workers(cluster.scheduler) == (2, 1_000_000, False)
+        assert cluster_driver._describe_workers(cluster.scheduler) == (2, 1_000_000, {paused})
     (warning,) = warnings
-    assert "paused" in warning and "--memory-limit" in warning and summary["pixels"]["valid"] == 120
+    assert paused in warning and "--memory-limit" in warning and summary["pixels"]["valid"] == 120
 
 
 def test_blocks_that_a_task_had_no_room_for_are_sent_again(address, large_pair, tmp_path, monkeypatch):

@@ -46,11 +46,10 @@ _NO_WORKERS = (
     "The cluster has no workers, so the run is waiting. Start one with 'dask worker {address}', "
     "or press Ctrl-C and run again later with --resume."
 )
-_ALL_PAUSED = (
-    "Every worker has paused near its memory limit, so the run is waiting. Start one with a higher limit, as with "
-    "'dask worker {address} --memory-limit 4GB', or press Ctrl-C and run again later with --resume."
+_PAUSED = (
+    "A worker that pauses near its memory limit holds up the run, and these have stayed paused: {workers}. "
+    "Stop each, and start it with a higher --memory-limit. The run will then continue."
 )
-_PAUSED_POLLS = 2  # a worker also pauses briefly while it spills results to its disk
 
 
 class ClusterError(UnmixError):
@@ -62,7 +61,7 @@ class _Workers(NamedTuple):
 
     threads: int
     memory: int  # their limits; one without a limit would never spill to its disk, so it counts as 0
-    are_paused: bool  # all of them, for lack of memory
+    paused: set[str]  # the addresses of those short of memory; dask may leave their tasks with them for ever
 
 
 @contextmanager
@@ -103,7 +102,8 @@ class Cluster:
 
     def __init__(self, client: Any, cube_name: str) -> None:
         self._client, self._cube_name = client, cube_name
-        self._workers, self._polled_at, self._paused_polls = _Workers(1, 0, False), -math.inf, 0
+        self._workers, self._polled_at = _Workers(1, 0, set()), -math.inf
+        self._warned_of: set[str] = set()
         self._job: Any = None
         self.kept = KeptBlocks()
 
@@ -186,16 +186,17 @@ class Cluster:
         return max(self._workers.threads, 1)
 
     def _watch(self) -> None:
-        """Look at the workers, if it is time to. Drop the blocks that they lost, and warn when none can work."""
+        """Look at the workers, if it is time to. Drop the blocks that they lost, and warn of what stalls the run."""
         if time.monotonic() - self._polled_at < _POLL_SECONDS:
             return
         earlier, self._workers, self._polled_at = self._workers, self._ask_for_workers(), time.monotonic()
         self.kept.drop_lost()
-        self._paused_polls = self._paused_polls + 1 if self._workers.are_paused else 0
         if earlier.threads and not self._workers.threads:
             logger.warning("%s", _NO_WORKERS.format(address=self._client.scheduler.address))
-        if self._paused_polls == _PAUSED_POLLS:
-            logger.warning("%s", _ALL_PAUSED.format(address=self._client.scheduler.address))
+        # One look is not enough, because a worker also pauses briefly while it spills results to its disk.
+        if stalled := (earlier.paused & self._workers.paused) - self._warned_of:
+            logger.warning("%s", _PAUSED.format(workers=listed(sorted(stalled))))
+            self._warned_of |= stalled
 
     def _ask_for_workers(self) -> _Workers:
         with self._explained():
@@ -236,7 +237,7 @@ def _describe_workers(dask_scheduler: Any) -> _Workers:
     return _Workers(
         threads=sum(worker.nthreads for worker in workers),
         memory=sum(worker.memory_limit or 0 for worker in workers),
-        are_paused={worker.status.name for worker in workers} == {"paused"},
+        paused={worker.address for worker in workers if worker.status.name == "paused"},
     )
 
 
