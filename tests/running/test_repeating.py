@@ -72,7 +72,7 @@ def test_blocks_are_kept_only_if_this_plan_gives_their_values(monkeypatch, other
 @pytest.mark.parametrize("is_changed", [False, True])
 def test_blocks_start_over_if_only_pixels_with_gaps_would_differ(tmp_path, monkeypatch, is_changed):
     scene = make_scene(60, 50)
-    scene.pixels[2, 3, 5] = np.nan
+    scene.pixels[30, 49, 5] = np.nan
     write_pair(tmp_path, scene)
     estimate = Model.estimate
 

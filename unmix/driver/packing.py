@@ -96,6 +96,7 @@ def join_groups(groups: Iterable[PackedGroup], first_group: int = 0) -> list[Spa
 def _unpack(piece: Piece, span: Span, group: int, band_count: int) -> np.ndarray:
     height, width, at = piece.window.height, piece.window.width, 2 * (group - span.first_group)
     start, middle, stop = span.edges[at : at + 3]
+    assert stop <= len(span.data), "a span that is cut short would read as zeros"
     is_valid = _unpack_bits(piece.valid, height * width)
     solved = np.count_nonzero(is_valid)
     bands = values = span.data[middle:stop].view("<f4")
