@@ -89,6 +89,29 @@ def test_rounding_drift_does_not_hide_a_spectrum_beside_a_far_brighter_one(count
     assert optimality_gap(library, pixels, unmix.solve(library, pixels, solver="fcls").abundances).max() < 1e-10
 
 
+@pytest.mark.parametrize("count", [19, 33, 90, 128, 215, 256])
+def test_the_float32_guess_nearly_always_needs_no_further_step(count):
+    random = np.random.default_rng(count)
+    library = 0.05 * random.random((count, 60)) + random.random((count, 4)) @ random.random((4, 60))
+    pixels = random.dirichlet(np.full(count, 4 / count), 203) @ library + 0.01 * random.normal(size=(203, 60))
+    solver = GpgSolver(library, SolverSettings(sparsity=0.0))
+    found, unguessed = solver.run_in_lanes(pixels), solver.run_one_by_one(pixels)
+    joined_once = np.count_nonzero(unguessed.abundances, axis=1) - 1
+    assert np.mean(unguessed.iterations > joined_once) > 0.3  # so members must leave on the way
+    assert np.mean(found.converged & (found.iterations == joined_once)) > 0.9
+    assert optimality_gap(library, pixels, found.abundances)[found.converged].max() < 1e-10
+
+
+@pytest.mark.parametrize("shares", [(1.0, 0.0), (0.9, 0.0), (0.5, 0.5)])
+def test_a_guess_does_not_choose_between_equal_fits(shares):
+    random = np.random.default_rng(0)
+    pure = np.vstack([random.random((20, 50)), np.zeros(50)])
+    library = np.vstack([shares[0] * pure[:10] + shares[1] * pure[10:20], pure])
+    pixels = random.dirichlet(np.full(21, 0.2), 200) @ pure + 0.01 * random.normal(size=(200, 50))
+    solver = GpgSolver(library, SolverSettings(sparsity=0.0))
+    np.testing.assert_allclose(solver.run(pixels).abundances, solver.run_one_by_one(pixels).abundances, atol=1e-7)
+
+
 def test_lanes_are_exact_where_float32_cannot_rank_the_slopes():
     random, materials = np.random.default_rng(0), smooth_spectra(12, seed=3)
     library = materials[np.arange(403) % 12] + 2e-4 * random.normal(size=(403, materials.shape[1]))

@@ -8,6 +8,7 @@ Most pixels take these steps several at once (`lanes`). The rest are solved agai
 import numpy as np
 
 from unmix.solvers.gpg.gram import prepare_gram
+from unmix.solvers.gpg.lanes.guess import suits_guessing
 from unmix.solvers.gpg.lanes.large_library import LargeLibrary
 from unmix.solvers.gpg.lanes.small_library import SmallLibrary
 from unmix.solvers.gpg.one_by_one import solve_one_by_one
@@ -26,7 +27,7 @@ class GpgSolver:
         most = settings.max_endmembers
         self._cap = most if most and most < gram.spectrum_count else None
         is_small = gram.spectrum_count <= MOST_FOR_FULL_START
-        self._lanes = SmallLibrary(gram, self._inverse) if is_small else LargeLibrary(gram)
+        self._lanes = SmallLibrary(gram, self._inverse) if is_small else LargeLibrary(gram, suits_guessing(endmembers))
 
     def run(self, spectra: np.ndarray) -> Solution:
         if self._cap:

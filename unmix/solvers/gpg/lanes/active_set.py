@@ -4,7 +4,7 @@ from unmix.solvers.gpg.active_set import JOINING_SLOPE, LEAVING_SLOPE, LONGEST_S
 from unmix.solvers.gpg.gram import Gram, product
 from unmix.solvers.gpg.lanes.matrices import add_outer, get, multiply, pick, put
 from unmix.solvers.gpg.lanes.supports import Supports, count_step, lanes_using, largest_size, members_in, pivots
-from unmix.solvers.gpg.lanes.updates import advance, detach, normalise, update_gradient
+from unmix.solvers.gpg.lanes.updates import advance, detach, drop_negative, normalise, update_gradient
 from unmix.solvers.kernels.compilation import routine
 from unmix.solvers.kernels.simd import (
     PIXEL_LANES,
@@ -23,6 +23,7 @@ from unmix.solvers.kernels.simd import (
 )
 
 _LEAST_CURVATURE = 1e-11  # below it, a joining spectrum is too near the span of the members
+_LEAST_GUESSED_CURVATURE = 1e-8  # below it, float32 could not have told that the spectrum belongs
 _MOST_JOINS = 400
 _MOST_DRIFT = 1e-6  # of the abundances; beyond it, P is too inexact for the descent
 
@@ -54,6 +55,56 @@ def take_step(gram: Gram, supports: Supports, starting: int, continuing: int) ->
     supports.rows_used[0] = max(supports.rows_used[0], top + 2)
     add_outer(supports.inverse, top + 1, factor, supports.column)
     return joining, blocked
+
+
+@routine
+def join_members(gram: Gram, supports: Supports, lanes: int, sizes: Vector) -> None:
+    """Make the first `sizes` of `members` the supports, less those that come out negative or nearly dependent."""
+    top = _border_inverse(gram, supports, lanes, sizes)
+    multiply(supports.inverse, top, supports.gradient, supports.abundances)
+    put(supports.abundances, 0, get(supports.abundances, 0) + splat_pixels(1.0))
+    sizes = get(supports.sizes, 0)
+    put(supports.steps, 0, sizes - splat_pixels(1.0))
+    drop_negative(supports, lanes)
+    anchor_supports(gram, supports, lanes_below(get(supports.sizes, 0), sizes))
+
+
+@routine
+def _border_inverse(gram: Gram, supports: Supports, lanes: int, sizes: Vector) -> int:
+    """Build P a member at a time, and return the slots used. `gradient` gets minus the slopes at the first member."""
+    zero, one, top = splat_pixels(0.0), splat_pixels(1.0), 1
+    anchor, pixel_rows = supports.members, lane_rows(supports.cross, gram.stride, supports.lane_numbers)
+    anchor_square = pick(gram.diagonal, anchor)
+    level, reached = anchor_square - gather(pixel_rows, anchor), one
+    put(supports.anchored, 0, anchor_square)
+    put(supports.work, 0, zero)
+    put(supports.gradient, 0, zero)
+    lanes &= lanes_below(one, sizes)
+    while lanes:
+        rows = lane_rows(gram.exact, gram.stride, members_in(supports, top))
+        shared = gather(rows, anchor)
+        offset = shared - anchor_square
+        for slot in range(1, top):
+            put(supports.work, slot, get(supports.anchored, slot) - gather(rows, members_in(supports, slot)) + offset)
+        put(supports.work, top, zero)
+        curvature = gather(rows, members_in(supports, top)) - shared - offset
+        multiply(supports.inverse, top, supports.work, supports.column)
+        for slot in range(1, top):
+            curvature = curvature - get(supports.work, slot) * get(supports.column, slot)
+        lanes &= lanes_below(splat_pixels(_LEAST_GUESSED_CURVATURE), curvature)
+        put(supports.anchored, top, where(lanes, shared, zero))
+        put(supports.gradient, top, where(lanes, gather(pixel_rows, members_in(supports, top)) + level - shared, zero))
+        put(supports.column, 0, get(supports.column, 0) - one)
+        put(supports.column, top, one)
+        put(supports.column, top + 1, zero)
+        top += 1
+        add_outer(supports.inverse, top, where(lanes, one / curvature, zero), supports.column)
+        reached = reached + where(lanes, one, zero)
+        lanes &= lanes_below(reached, sizes)
+    supports.rows_used[0] = top + 1
+    put(supports.sizes, 0, reached)
+    put(supports.gradient, top, zero)
+    return top
 
 
 @routine

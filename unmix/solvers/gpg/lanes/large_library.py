@@ -8,6 +8,7 @@ from unmix.solvers.gpg.coarse_product import pack_panels, project_coarsely, roun
 from unmix.solvers.gpg.gram import Gram, GramArrays, open_gram, project
 from unmix.solvers.gpg.lanes.active_set import take_step
 from unmix.solvers.gpg.lanes.groups import begin_group, end_group
+from unmix.solvers.gpg.lanes.guess import GuessArrays, allocate_guess, start_from_guess
 from unmix.solvers.gpg.lanes.matrices import put
 from unmix.solvers.gpg.lanes.pricing import HALF_WIDTH, TESTED_AT_ONCE, Pricing, price, start_from_nearest
 from unmix.solvers.gpg.lanes.supports import SupportsArrays, allocate_supports, open_supports
@@ -25,6 +26,7 @@ _MOST_FOR_EXACT_PRODUCT = 160
 
 class _Workspace(NamedTuple):
     supports: SupportsArrays
+    guess: GuessArrays
     centred: np.ndarray
     coarse_centred: np.ndarray
     cross: np.ndarray
@@ -38,8 +40,8 @@ class _Workspace(NamedTuple):
 
 
 class LargeLibrary:
-    def __init__(self, gram: GramArrays) -> None:
-        self._gram, count = gram, gram.spectrum_count
+    def __init__(self, gram: GramArrays, guesses: bool) -> None:
+        self._gram, self._guesses, count = gram, guesses, gram.spectrum_count
         self._panels = pack_panels(gram.spectra[: count if count > _MOST_FOR_EXACT_PRODUCT else 0, : gram.bands])
         self._diagonal = aligned_zeros(gram.coarse.shape[1], dtype=np.float32)
         self._diagonal[:count] = gram.diagonal[:count]
@@ -50,6 +52,7 @@ class LargeLibrary:
         bands, stride = gram.spectra.shape[1], gram.coarse.shape[1]
         workspace = _Workspace(
             supports,
+            allocate_guess(gram, self._guesses),
             centred=aligned_zeros(_TILE, bands),
             coarse_centred=aligned_zeros(_TILE, bands, dtype=np.float32),
             cross=aligned_zeros(_TILE, stride),
@@ -105,6 +108,8 @@ def _solve_large(
             )
             put(pricing.norms, 0, sqrt(pixel_square))
             start_from_nearest(gram, supports, pricing, address(coarse_diagonal))
+            if workspace.guess.rows.shape[1]:
+                start_from_guess(gram, supports, pricing, workspace.guess, address(coarse_diagonal), lanes)
             optimal = continuing = 0
             while lanes | continuing:
                 starting = price(gram, supports, pricing, lanes)

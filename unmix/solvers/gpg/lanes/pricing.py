@@ -227,12 +227,12 @@ def _complete_cross(gram: Gram, supports: Supports, pricing: Pricing, lane: int,
     needed &= ~pricing.tested[place]
     pricing.tested[place] |= needed
     while needed:
-        _set_exact_cross(gram, supports, pricing, lane, first + first_lane(needed))
+        set_exact_cross(gram, supports, pricing, lane, first + first_lane(needed))
         needed &= needed - 1
 
 
 @routine
-def _set_exact_cross(gram: Gram, supports: Supports, pricing: Pricing, lane: int, spectrum: int) -> None:
+def set_exact_cross(gram: Gram, supports: Supports, pricing: Pricing, lane: int, spectrum: int) -> None:
     pixel, row = ahead(pricing.centred, lane * gram.band_stride), ahead(gram.spectra, spectrum * gram.band_stride)
     s0 = s1 = s2 = s3 = splat_wide(0.0)
     for at in range(0, gram.band_stride, 4 * WIDE_LANES):
@@ -248,4 +248,4 @@ def _set_entering_cross(gram: Gram, supports: Supports, pricing: Pricing, lanes:
     while lanes and not pricing.has_all_cross:
         lane = first_lane(lanes)
         lanes &= lanes - 1
-        _set_exact_cross(gram, supports, pricing, lane, supports.entering[lane])
+        set_exact_cross(gram, supports, pricing, lane, supports.entering[lane])

@@ -18,9 +18,8 @@ from unmix.solvers.gpg.lanes.supports import (
     largest_size,
     members_in,
     open_supports,
-    pivots,
 )
-from unmix.solvers.gpg.lanes.updates import remove
+from unmix.solvers.gpg.lanes.updates import drop_negative
 from unmix.solvers.gpg.parameters import Parameters
 from unmix.solvers.gpg.pixel_batches import Pixels, batches, centre_tile
 from unmix.solvers.kernels.compilation import kernel, routine
@@ -128,17 +127,7 @@ def _start_from_all(gram: Gram, supports: Supports, lanes: int, inverse: np.ndar
         for lane in range(PIXEL_LANES):
             members_in(supports, slot)[lane] = slot
     put(supports.sizes, 0, splat_pixels(float(count)))
-    while lanes:
-        top, worst, greatest = largest_size(supports, lanes), zero, splat_pixels(-1.0)
-        for slot in range(top):
-            # An empty slot's cost is the NaN of 0 / 0, which is never the greatest.
-            cost = get(x, slot) * get(x, slot) / pivots(supports, slot)
-            cost = where(lanes_below(zero, get(x, slot)), splat_pixels(-1.0), cost)
-            worst = where(lanes_below(greatest, cost), splat_pixels(float(slot)), worst)
-            greatest = maximum(cost, greatest)
-        lanes &= lanes_below(splat_pixels(-1.0), greatest) & lanes_using(supports, 1)
-        if lanes:
-            remove(supports, top, lanes, worst, x)
+    drop_negative(supports, lanes)
 
 
 @routine

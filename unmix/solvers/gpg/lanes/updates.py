@@ -4,7 +4,15 @@ import math
 
 from unmix.solvers.gpg.gram import Gram
 from unmix.solvers.gpg.lanes.matrices import add_outer, clear, get, put, row_start
-from unmix.solvers.gpg.lanes.supports import PREFETCHED_LINES, Supports, lanes_using, members_in, prefetch_next_group
+from unmix.solvers.gpg.lanes.supports import (
+    PREFETCHED_LINES,
+    Supports,
+    lanes_using,
+    largest_size,
+    members_in,
+    pivots,
+    prefetch_next_group,
+)
 from unmix.solvers.kernels.compilation import routine
 from unmix.solvers.kernels.simd import (
     PIXEL_LANES,
@@ -85,6 +93,23 @@ def remove(supports: Supports, top: int, lanes: int, slots: Vector, carried: Poi
     for slot in range(top):
         put(carried, slot, fma(shift, get(supports.column, slot), get(carried, slot)))
     add_outer(supports.inverse, top, factor, supports.column)
+
+
+@routine
+def drop_negative(supports: Supports, lanes: int) -> None:
+    """Drop members until all abundances are above zero, keeping them optimal on the support."""
+    x, zero = supports.abundances, splat_pixels(0.0)
+    while lanes:
+        top, worst, greatest = largest_size(supports, lanes), zero, splat_pixels(-1.0)
+        for slot in range(top):
+            # An empty slot's cost is the NaN of 0 / 0, which is never the greatest.
+            cost = get(x, slot) * get(x, slot) / pivots(supports, slot)
+            cost = where(lanes_below(zero, get(x, slot)), splat_pixels(-1.0), cost)
+            worst = where(lanes_below(greatest, cost), splat_pixels(float(slot)), worst)
+            greatest = maximum(cost, greatest)
+        lanes &= lanes_below(splat_pixels(-1.0), greatest) & lanes_using(supports, 1)
+        if lanes:
+            remove(supports, top, lanes, worst, x)
 
 
 @routine
