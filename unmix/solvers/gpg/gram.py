@@ -144,16 +144,19 @@ def _scale_and_multiply(arrays: GramArrays) -> float:
         longest = max(longest, dot(ahead(gram.spectra, row * step), ahead(gram.spectra, row * step), step))
     shrink = _power_of_two_below(math.sqrt(longest))
     set_scaled(gram.spectra, shrink, gram.spectra, count * step)
-    fill_products(gram, count)
+    fill_products(gram, 0, count)
     return scale * shrink
 
 
 @routine
-def fill_products(gram: Gram, rows: int) -> None:
-    """Fill the Gram matrices and the diagonal. `rows` may include spectra after the library's, which get a row each."""
+def fill_products(gram: Gram, known: int, rows: int) -> None:
+    """Fill the Gram matrices and the diagonal, given the lower triangle of the first `known` rows of the exact one.
+
+    `rows` may include spectra after the library's, which get a row each.
+    """
     count, step, stride = gram.spectrum_count, gram.band_stride, gram.stride
     tile = TILE if count > 8 * TILE else _PIXELS  # the smaller wastes less above the diagonal
-    for row in range(0, rows, tile):
+    for row in range(known, rows, tile):
         triangle = Gram(
             gram.spectra, gram.diagonal, gram.coarse, gram.exact, min(row + tile, count), gram.bands, step, stride
         )

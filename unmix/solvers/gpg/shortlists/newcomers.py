@@ -20,6 +20,7 @@ from unmix.solvers.kernels.simd import (
     load_wide,
     minimum,
     padded,
+    smallest,
     splat_wide,
     store,
     where,
@@ -82,9 +83,11 @@ def add_newcomers(
     # A spectrum joins if its gradient is below this.
     level = residual_square + dot(pixel, residual, bands) - _JOINING_SLOPE * (1.0 + dot(pixel, pixel, bands))
     rounding_margin = largest * product_rounding(bands) * math.sqrt(residual_square) + FLOAT32_ROUNDING * abs(level)
-    length = _add_lowest(gradient, count, level - rounding_margin, shortlist, size)
-    if length > size:
-        return length
+    for padding in range(count, count + -count % NEWCOMERS):
+        gradient[padding] = math.inf
+    if _least(gradient, count) < level - rounding_margin:
+        # Those that just fail to descend are added too. Many do once the others have joined, which saves rounds.
+        return _add_lowest(gradient, count, math.inf, shortlist, size)
     # Float32 finds no certain descent, so the spectra that it cannot rule out are tested in float64.
     for spectrum in range(count):
         slope = math.inf
@@ -98,14 +101,20 @@ def add_newcomers(
 
 
 @routine
+def _least(values: Pointer, count: int) -> float:
+    lowest = splat_wide(np.float32(np.inf))
+    for at in range(0, count, WIDE_LANES32):
+        lowest = minimum(load_wide(values, at), lowest)
+    return smallest(lowest)
+
+
+@routine
 def _add_lowest(values: Pointer, count: int, limit: float, shortlist: Pointer, length: int) -> int:
     """Deal the spectra into NEWCOMERS piles, and add the lowest of each if it is below `limit`.
 
-    This is far quicker than sorting, and always includes the lowest of all. `values` has room for whole rounds of
-    the deal, and is overwritten.
+    This is far quicker than sorting, and always includes the lowest of all. `values` is padded with infinity to
+    whole rounds of the deal, and is overwritten.
     """
-    for padding in range(count, count + -count % NEWCOMERS):
-        values[padding] = math.inf
     for pile in range(0, NEWCOMERS, WIDE_LANES32):
         lowest, rounds = splat_wide(np.float32(limit)), splat_wide(np.float32(-1.0))
         for at in range(0, count, NEWCOMERS):

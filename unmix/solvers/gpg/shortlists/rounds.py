@@ -6,7 +6,8 @@ import numpy as np
 
 from unmix.solvers.gpg.active_set import minimise
 from unmix.solvers.gpg.coarse_product import project_coarsely, round_to_float32
-from unmix.solvers.gpg.gram import PRICING_WIDTH, TILE, Gram, GramArrays, fill_products, open_gram
+from unmix.solvers.gpg.gram import PRICING_WIDTH, TILE, Gram, GramArrays, fill_products, open_gram, product
+from unmix.solvers.gpg.lanes.matrices import row_start
 from unmix.solvers.gpg.one_by_one import complete_pixel
 from unmix.solvers.gpg.parameters import Parameters
 from unmix.solvers.gpg.pixel_batches import (
@@ -37,6 +38,7 @@ from unmix.solvers.solution import Solution, Solver
 _BATCH_PIXELS = 32
 _STARTED_PIXELS = 4 * _BATCH_PIXELS
 _MOST_ROUNDS = 400
+_MOST_KNOWN = 64  # members, whose products are kept from round to round
 _MOST_EXACT_STEPS = 10_000  # in a round; `max_iter` limits only the last solve
 
 
@@ -46,11 +48,14 @@ class _Workspace(NamedTuple):
     gram: GramArrays  # room for that of the longest shortlist
     support: SupportArrays
     abundances: np.ndarray
+    places: np.ndarray  # of its members in the shortlist
     # A row for each pixel of the batch:
     centred: np.ndarray
     members: np.ndarray
     member_abundances: np.ndarray
     sizes: np.ndarray
+    products: np.ndarray  # the lower triangle of the Gram matrix of the first members
+    known: np.ndarray  # how many those are
     stalled: np.ndarray  # whether its last newcomers changed nothing
     # A row for each pixel that is still being solved:
     waiting: np.ndarray  # its number in the batch
@@ -99,10 +104,13 @@ def _allocate(library: WholeLibrary) -> _Workspace:
         gram=gram,
         support=allocate_support(gram),
         abundances=np.zeros(stride),
+        places=np.zeros(_MOST_KNOWN, dtype=np.int64),
         centred=aligned_zeros(_BATCH_PIXELS, band_stride),
         members=np.zeros((_BATCH_PIXELS, longest), dtype=np.int64),
         member_abundances=np.zeros((_BATCH_PIXELS, longest)),
         sizes=np.zeros(_BATCH_PIXELS, dtype=np.int64),
+        products=np.zeros((_BATCH_PIXELS, _MOST_KNOWN * (_MOST_KNOWN + 1) // 2)),
+        known=np.zeros(_BATCH_PIXELS, dtype=np.int64),
         stalled=np.zeros(_BATCH_PIXELS, dtype=bool),
         waiting=np.zeros(_BATCH_PIXELS, dtype=np.int64),
         residuals=aligned_zeros(_BATCH_PIXELS, band_stride),
@@ -158,6 +166,7 @@ def _solve_batch(
                 solution.converged[pixel] &= rounds_left > 0
             else:
                 solution.residual_square[pixel] = pixel_square
+                _keep_products(gram, space, pixel)
                 _keep_members(space, length, pixel, waiting)
                 space.stalled[pixel] &= not is_rough
                 waiting += 1
@@ -182,7 +191,7 @@ def _begin_batch(
         if not solution.residual_square[pixel] < LARGEST_SQUARE:
             write_nan(solution, pixel)
             continue
-        length = space.sizes[pixel] = 0
+        length = space.sizes[pixel] = space.known[pixel] = 0
         for place in range(len(sampled)):
             if starts[pixel, place] > 0.0:
                 space.shortlist[length], space.abundances[length] = sampled[place], starts[pixel, place]
@@ -220,8 +229,25 @@ def _shortlist_gram(library: WholeLibrary, own: OwnBands, space: _Workspace, len
     stride, gaps = length + -length % PRICING_WIDTH, own.gaps[pixel] if len(own.gaps) else 0
     _fetch_spectra(library, own, space, length, pixel)
     set_scaled(ahead(spectra, length * step), 1.0, ahead(address(space.centred), pixel * step), step)
-    fill_products(Gram(spectra, diagonal, coarse, exact, length, bands, step, stride), length + 1)
+    known, products = space.known[pixel], ahead(address(space.products), pixel * space.products.shape[1])
+    for row in range(known):
+        for column in range(row + 1):
+            exact[row * stride + column] = products[row_start(row) + column]
+    fill_products(Gram(spectra, diagonal, coarse, exact, length, bands, step, stride), known, length + 1)
     return Gram(spectra, diagonal, coarse, exact, length, bands - gaps, step, stride)
+
+
+@routine
+def _keep_products(gram: Gram, space: _Workspace, pixel: int) -> None:
+    """Keep the products among the shortlist's spectra that are in use, as far as there is room."""
+    known, products = 0, ahead(address(space.products), pixel * space.products.shape[1])
+    for place in range(gram.spectrum_count):
+        if space.abundances[place] > 0.0 and known < _MOST_KNOWN:
+            space.places[known] = place
+            for column in range(known + 1):
+                products[row_start(known) + column] = product(gram, place, space.places[column])
+            known += 1
+    space.known[pixel] = known
 
 
 @routine
