@@ -102,6 +102,20 @@ def test_the_float32_guess_nearly_always_needs_no_further_step(count):
     assert optimality_gap(library, pixels, found.abundances)[found.converged].max() < 1e-10
 
 
+def test_a_guess_with_near_duplicate_members_stays_in_the_lanes():
+    random = np.random.default_rng(0)
+    library = random.random((24, 60))
+    library[:4] = library[4:8] + 1e-3 * random.normal(size=(4, 60))
+    abundances = random.dirichlet(np.full(24, 5), 200)
+    abundances[1::2, :8] = 0  # these need no correction, and must not share their neighbours'
+    abundances /= abundances.sum(axis=1, keepdims=True)
+    pixels, solver = abundances @ library, GpgSolver(library, SolverSettings(sparsity=0.0))
+    found = solver.run_in_lanes(pixels)
+    assert found.converged[::2].mean() > 0.9
+    np.testing.assert_allclose(found.abundances[found.converged], abundances[found.converged], atol=1e-6)
+    np.testing.assert_array_equal(solver.run_in_lanes(pixels[1::2]).abundances, found.abundances[1::2])
+
+
 @pytest.mark.parametrize("shares", [(1.0, 0.0), (0.9, 0.0), (0.5, 0.5)])
 def test_a_guess_does_not_choose_between_equal_fits(shares):
     random = np.random.default_rng(0)

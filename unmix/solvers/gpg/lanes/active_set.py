@@ -24,6 +24,7 @@ from unmix.solvers.kernels.simd import (
 
 _LEAST_CURVATURE = 1e-11  # below it, a joining spectrum is too near the span of the members
 _LEAST_GUESSED_CURVATURE = 1e-8  # below it, float32 could not have told that the spectrum belongs
+_DRIFTING_CURVATURE = 1e-5  # below it, a guessed member magnifies the rounding of those that join after it
 _MOST_JOINS = 400
 _MOST_DRIFT = 1e-6  # of the abundances; beyond it, P is too inexact for the descent
 
@@ -60,51 +61,73 @@ def take_step(gram: Gram, supports: Supports, starting: int, continuing: int) ->
 @routine
 def join_members(gram: Gram, supports: Supports, lanes: int, sizes: Vector) -> None:
     """Make the first `sizes` of `members` the supports, less those that come out negative or nearly dependent."""
-    top = _border_inverse(gram, supports, lanes, sizes)
-    multiply(supports.inverse, top, supports.gradient, supports.abundances)
-    put(supports.abundances, 0, get(supports.abundances, 0) + splat_pixels(1.0))
+    drifting = _border_inverse(gram, supports, lanes, sizes)
     sizes = get(supports.sizes, 0)
     put(supports.steps, 0, sizes - splat_pixels(1.0))
     drop_negative(supports, lanes)
+    if drifting:
+        _undo_drift(gram, supports, drifting)
     anchor_supports(gram, supports, lanes_below(get(supports.sizes, 0), sizes))
 
 
 @routine
 def _border_inverse(gram: Gram, supports: Supports, lanes: int, sizes: Vector) -> int:
-    """Build P a member at a time, and return the slots used. `gradient` gets minus the slopes at the first member."""
-    zero, one, top = splat_pixels(0.0), splat_pixels(1.0), 1
+    """Build P a member at a time, keeping the abundances optimal whatever their signs.
+
+    Return the lanes with members so similar that rounding may have moved the abundances.
+    """
+    x, zero, one, top = supports.abundances, splat_pixels(0.0), splat_pixels(1.0), 1
     anchor, pixel_rows = supports.members, lane_rows(supports.cross, gram.stride, supports.lane_numbers)
     anchor_square = pick(gram.diagonal, anchor)
     level, reached = anchor_square - gather(pixel_rows, anchor), one
     put(supports.anchored, 0, anchor_square)
     put(supports.work, 0, zero)
-    put(supports.gradient, 0, zero)
-    lanes &= lanes_below(one, sizes)
+    lanes, drifting = lanes & lanes_below(one, sizes), 0
     while lanes:
         rows = lane_rows(gram.exact, gram.stride, members_in(supports, top))
         shared = gather(rows, anchor)
         offset = shared - anchor_square
+        descent = gather(pixel_rows, members_in(supports, top)) + level - shared
         for slot in range(1, top):
-            put(supports.work, slot, get(supports.anchored, slot) - gather(rows, members_in(supports, slot)) + offset)
+            value = get(supports.anchored, slot) - gather(rows, members_in(supports, slot)) + offset
+            descent = fma(get(x, slot), value, descent)
+            put(supports.work, slot, value)
         put(supports.work, top, zero)
         curvature = gather(rows, members_in(supports, top)) - shared - offset
         multiply(supports.inverse, top, supports.work, supports.column)
         for slot in range(1, top):
             curvature = curvature - get(supports.work, slot) * get(supports.column, slot)
         lanes &= lanes_below(splat_pixels(_LEAST_GUESSED_CURVATURE), curvature)
+        drifting |= lanes & lanes_below(curvature, splat_pixels(_DRIFTING_CURVATURE))
         put(supports.anchored, top, where(lanes, shared, zero))
-        put(supports.gradient, top, where(lanes, gather(pixel_rows, members_in(supports, top)) + level - shared, zero))
         put(supports.column, 0, get(supports.column, 0) - one)
         put(supports.column, top, one)
         put(supports.column, top + 1, zero)
         top += 1
-        add_outer(supports.inverse, top, where(lanes, one / curvature, zero), supports.column)
+        factor = where(lanes, one / curvature, zero)
+        add_outer(supports.inverse, top, factor, supports.column)
+        length = where(lanes, descent * factor, zero)
+        for slot in range(top):
+            put(x, slot, fma(length, get(supports.column, slot), get(x, slot)))
         reached = reached + where(lanes, one, zero)
         lanes &= lanes_below(reached, sizes)
     supports.rows_used[0] = top + 1
     put(supports.sizes, 0, reached)
-    put(supports.gradient, top, zero)
-    return top
+    return drifting
+
+
+@routine
+def _undo_drift(gram: Gram, supports: Supports, lanes: int) -> None:
+    """Take a Newton step in these lanes. Without it they would fail `refine`, and be solved again alone."""
+    top, x = largest_size(supports, lanes), supports.abundances
+    update_gradient(gram, supports, top)
+    multiply(supports.inverse, top, supports.gradient, supports.direction)
+    first = splat_pixels(1.0)
+    for slot in range(1, top):
+        put(x, slot, where(lanes, get(x, slot) - get(supports.direction, slot), get(x, slot)))
+        first = first - get(x, slot)
+    put(x, 0, where(lanes, first, get(x, 0)))
+    drop_negative(supports, lanes)
 
 
 @routine
