@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from unmix.errors import InputError
 from unmix.options import parse_options
-from unmix.solvers.as_printed.algorithm1 import DEFAULT_MAX_ITER, DEFAULT_TOL, Constants, Controls
 from unmix.solvers.catalogue import make_solver
 from unmix.solvers.measures import decibels
 from unmix.solvers.solution import SolverSettings
@@ -77,22 +76,6 @@ def checked_problem(endmembers: ArrayLike, spectra: ArrayLike) -> tuple[np.ndarr
             f"endmembers has shape {library.shape} and spectra {pixels.shape}. Bands must be the last axis of both."
         )
     return library, pixels
-
-
-def checked_controls(
-    sparsity: float, fixed_lambda: bool, tol: float, max_iter: int, constants: Constants | None
-) -> Controls:
-    """Check the settings of Algorithm 1 as the options of the same names are checked."""
-    options = parse_options({"sparsity": sparsity, "fixed_lambda": fixed_lambda, "tol": tol, "max_iter": max_iter})
-    if isinstance(options.sparsity, str):
-        raise InputError("Algorithm 1 has no rule for λ. Give sparsity as a number.")
-    return Controls(
-        options.sparsity,
-        options.fixed_lambda,
-        options.tol or DEFAULT_TOL,
-        options.max_iter or DEFAULT_MAX_ITER,
-        constants or Constants(),
-    )
 
 
 def real_array(name: str, values: Any) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unmix.arrays import checked_controls, checked_problem, real_array
+from unmix.arrays import checked_problem, real_array
 from unmix.errors import InputError
 from unmix.solvers.as_printed.algorithm1 import (
     DEFAULT_MAX_ITER,
@@ -16,6 +16,7 @@ from unmix.solvers.as_printed.algorithm1 import (
     lipschitz_bound,
     run_algorithm1,
 )
+from unmix.solvers.as_printed.controls import checked_controls
 
 __all__ = ["Constants", "Result", "solve"]
 

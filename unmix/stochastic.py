@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unmix.arrays import checked_controls, real_array, solve
+from unmix.arrays import real_array, solve
 from unmix.errors import InputError
 from unmix.solvers.as_printed.algorithm1 import Constants, Problem, lipschitz_bound, run_algorithm1
+from unmix.solvers.as_printed.controls import checked_controls
 
 __all__ = ["BooleanNetworks", "boolean_networks", "transition_matrix"]
 

@@ -39,6 +39,8 @@ def test_a_small_plain_run_imports_only_what_it_uses(pair, tmp_path):
         "readers.cubes.sensors.stack",
         "plan.modelling.minerals",
         "running.batch",
+        "solvers.as_printed",
+        "solvers.gpg.shortlists",
     )
     assert not imported & {f"unmix.{name}" for name in unused}
 

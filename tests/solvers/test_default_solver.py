@@ -102,6 +102,16 @@ def test_the_float32_guess_nearly_always_needs_no_further_step(count):
     assert optimality_gap(library, pixels, found.abundances)[found.converged].max() < 1e-10
 
 
+def test_lanes_mend_a_guess_that_float32_got_wrong():
+    random, materials = np.random.default_rng(0), smooth_spectra(12, seed=3)
+    library = materials[np.arange(90) % 12] + 2e-4 * random.normal(size=(90, materials.shape[1]))
+    pixels = random.dirichlet(np.ones(12), 400) @ materials + 1e-3 * random.normal(size=(400, materials.shape[1]))
+    found = GpgSolver(library, SolverSettings(sparsity=0.0)).run_in_lanes(pixels)
+    mended = found.iterations >= np.count_nonzero(found.abundances, axis=1)
+    assert mended[found.converged].mean() > 0.05 and found.converged.mean() > 0.9
+    assert optimality_gap(library, pixels, found.abundances)[found.converged].max() < 1e-10
+
+
 def test_a_guess_with_near_duplicate_members_stays_in_the_lanes():
     random = np.random.default_rng(0)
     library = random.random((24, 60))

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from unmix.solvers.gpg.shortlists.solver import ShortlistSolver
 from unmix.solvers.gpg.solver import GpgSolver
 from unmix.solvers.solution import Solver, SolverSettings
 
@@ -12,7 +11,11 @@ _MOST_FOR_GRAM = 3000  # spectra; the Gram matrix takes 12 n² bytes
 
 
 def make_gpg_solver(endmembers: np.ndarray, settings: SolverSettings) -> Solver:
-    return (ShortlistSolver if len(endmembers) > _MOST_FOR_GRAM else GpgSolver)(endmembers, settings)
+    if len(endmembers) <= _MOST_FOR_GRAM:
+        return GpgSolver(endmembers, settings)
+    from unmix.solvers.gpg.shortlists.solver import ShortlistSolver  # few runs need it, and all would wait for it
+
+    return ShortlistSolver(endmembers, settings)
 
 
 def make_fcls_solver(endmembers: np.ndarray, settings: SolverSettings) -> Solver:
