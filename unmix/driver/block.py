@@ -8,9 +8,9 @@ import numpy as np
 
 from unmix.driver.scoring import TruthErrors, compare_with_truth
 from unmix.models.steps.smoothing import Smoother
-from unmix.plan.matching.decoding import PixelState
+from unmix.plan.matching.decoding import PixelState, is_valid
 from unmix.plan.outputs.layers import LAYERS, SolvedPixels
-from unmix.plan.sampling.scene_pixels import decode, is_valid
+from unmix.plan.sampling.scene_pixels import decode
 from unmix.plan.scene import Plan
 from unmix.readers.cubes.cube import Window
 

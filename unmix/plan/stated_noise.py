@@ -7,9 +7,9 @@ import numpy as np
 from unmix.errors import InputError
 from unmix.notes import Note, runs
 from unmix.options import Options
-from unmix.plan.matching.decoding import Decoding
+from unmix.plan.matching.decoding import Decoding, is_valid
 from unmix.plan.sampling.sample import Sample, sample_pixels
-from unmix.plan.sampling.scene_pixels import ScenePixels, is_valid
+from unmix.plan.sampling.scene_pixels import ScenePixels
 from unmix.readers.cubes.cube import Window, reading_shape
 from unmix.readers.fill_values import LARGEST_MEASUREMENT, USUAL_FILL
 

@@ -33,6 +33,10 @@ class PixelState(IntEnum):
     SATURATED = 10
 
 
+def is_valid(state: np.ndarray) -> np.ndarray:
+    return state <= PixelState.PARTIAL
+
+
 @dataclass(frozen=True, eq=False)
 class Decoding:
     bands: np.ndarray  # those used, counted from zero in file order
@@ -64,7 +68,7 @@ class Decoding:
     def with_filler_for(self, sample: np.ndarray) -> "Decoding":
         """Return a decoding that fills gaps, if too few of the sample's stored pixels are complete."""
         pixels, state = self.apply(sample)
-        return replace(self, filler=GapFiller.if_needed(pixels[state <= PixelState.PARTIAL]))
+        return replace(self, filler=GapFiller.if_needed(pixels[is_valid(state)]))
 
     def apply(self, stored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return float64 (pixels, bands used) with NaN where missing, and the PixelState, of (pixels, all bands)."""

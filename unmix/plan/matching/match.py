@@ -9,7 +9,7 @@ from unmix.notes import Note, listed
 from unmix.options import Options
 from unmix.plan.matching.band_names import NamePairing, pair_by_name, without_stray_columns
 from unmix.plan.matching.cube_bands import DROPPED_BY_SAMPLE, BandChoice, choose_cube_bands
-from unmix.plan.matching.decoding import Decoding, PixelState
+from unmix.plan.matching.decoding import Decoding, PixelState, is_valid
 from unmix.plan.matching.library_bands import FEW_BANDS, match_library_bands
 from unmix.plan.matching.offsets import offset_warnings
 from unmix.plan.matching.scales import Stored, choose_scales
@@ -152,7 +152,7 @@ def _rests_on_sample(choice: BandChoice) -> bool:
 def complete_pixels(decoding: Decoding, sample: np.ndarray) -> np.ndarray:
     """Return the sample's pixels that have every band used, or if few do, its valid ones with gaps interpolated."""
     pixels, state = decoding.apply(sample)
-    complete, valid = state == PixelState.COMPLETE, state <= PixelState.PARTIAL
+    complete, valid = state == PixelState.COMPLETE, is_valid(state)
     return pixels[complete] if complete.sum() >= min(_FEWEST_COMPLETE, valid.sum() / 2) else interpolated(pixels[valid])
 
 

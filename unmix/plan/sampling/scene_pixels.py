@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unmix.plan.matching.decoding import Decoding, PixelState
+from unmix.plan.matching.decoding import Decoding, PixelState, is_valid
 from unmix.plan.sampling.masks import Mask, read_causes
 from unmix.readers.cubes.cube import Cube, Window
 
@@ -25,10 +25,6 @@ def decode(decoding: Decoding, stored: np.ndarray, keep: np.ndarray | None) -> t
         state[~keep] = PixelState.MASKED
     reflectance[~is_valid(state).ravel()] = np.nan
     return reflectance.reshape(*state.shape, len(decoding.bands)), state
-
-
-def is_valid(state: np.ndarray) -> np.ndarray:
-    return state <= PixelState.PARTIAL
 
 
 @dataclass(frozen=True, eq=False)

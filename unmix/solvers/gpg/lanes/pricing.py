@@ -55,6 +55,7 @@ class Pricing(NamedTuple):
     # As in `Supports`:
     norms: Pointer  # of the centred pixels
     weights: Pointer  # the abundances in float32
+    # For all lanes:
     mixed: Pointer  # room for TESTED_AT_ONCE float64 values
     has_all_cross: bool  # whether the float64 products were all computed beforehand
 

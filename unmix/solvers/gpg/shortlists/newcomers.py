@@ -28,7 +28,7 @@ from unmix.solvers.kernels.simd import (
 from unmix.solvers.kernels.vectors import dot
 
 NEWCOMERS = 32  # in a round, at most; more would cost more in the shortlist's Gram matrix than they save in rounds
-_JOINING_SLOPE = 1e-10  # above the active set's own, so that an added spectrum always joins the support
+_JOINING_SLOPE = 1e-10  # above the active set's own, so that a round always gives the support a new member
 _CHUNK = 8 * PANEL  # spectra that are centred at a time, so that the library is never copied in float64
 
 
@@ -65,7 +65,7 @@ def add_newcomers(
     shortlist: Pointer,
     size: int,
 ) -> int:
-    """Add spectra that would lower the misfit to the `size` members in `shortlist`, and return its length.
+    """If any spectrum would lower the misfit, add the best to the `size` members in `shortlist`. Return its length.
 
     `residual` is the fit less the centred pixel, and `gradient` its products with the library, which are overwritten.
     If the library `is_scaled`, each spectrum is multiplied by its entry of `scales` before it is centred.
